@@ -1,0 +1,1 @@
+"""Arrays only: information, criteria, the weight polytope and the certificate."""

@@ -1,0 +1,189 @@
+"""The candidates' information in whitened coordinates, and the passes over it."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from oedcone.core.basis import Basis
+from oedcone.core.linalg import (
+    EPS,
+    NO_INDEX,
+    Array,
+    compress,
+    largest,
+    leaders,
+    pivots,
+    spread,
+    union,
+    weighted,
+)
+from oedcone.core.rows import Rows, blocks
+
+MAX_STRATA = 1 << 15
+MAX_LEVERAGE = 1e6
+"""A candidate this far outside the whitening sample joins it."""
+
+
+class NotFinite(Exception):
+    """A regressor is NaN or infinite. The modelling layer names it."""
+
+    def __init__(self, candidate: int, column: int, value: float) -> None:
+        super().__init__(candidate, column, value)
+        self.candidate, self.column, self.value = candidate, column, value
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """Per-candidate information Aᵢ = FᵢᵀFᵢ, and `fixed` rows X₀ that every design includes.
+
+    M(w) = X₀ᵀX₀ + Σ wᵢAᵢ. `basis` whitens `rows` on the fly; None means they are white already.
+    `promising` lists candidates of high leverage, and `sample` some that span all directions.
+    """
+
+    rows: Rows
+    basis: Basis | None
+    fixed: Array
+    reach: float
+    sample: Array
+    promising: Array
+
+    @classmethod
+    def whitened(cls, rows: Rows, fixed: Array | None = None) -> "Candidates":
+        """Whiten on a sample. One pass checks the sample against all rows, and them for NaN."""
+        fixed = np.zeros((0, rows.width)) if fixed is None else fixed
+        sample = spread(rows.size, 512 + 8 * rows.width)
+        rank = -1
+        while True:
+            taken = _finite(rows, sample)
+            basis = Basis.of(np.vstack([taken.reshape(-1, rows.width), fixed]))
+            complete = len(sample) == rows.size
+            if basis.rank < rows.width and basis.rank > rank and not complete:
+                rank = basis.rank
+                strays = np.concatenate(rows.map(partial(_strays, basis)))
+                if len(strays):
+                    sample = union(sample, strays[spread(len(strays), 512 + 8 * rows.width)])
+                    continue
+            index, leverage = _scan(rows, basis, np.eye(basis.rank))
+            far = ~(leverage <= MAX_LEVERAGE * max(basis.rank, 1))
+            grown = union(sample, index[far][largest(leverage[far], 8 * rows.width)])
+            if len(grown) == len(sample):
+                reach = float(np.sqrt(leverage.max()))
+                promising = index[np.argsort(-leverage)]
+                return cls(rows, basis, basis.whiten(fixed), reach, sample, promising)
+            sample = grown
+
+    @classmethod
+    def white(cls, rows: Array, fixed: Array, reach: float) -> "Candidates":
+        """Candidates whose rows are well scaled as they are, and no longer than `reach`."""
+        return cls(Rows(rows), None, fixed, reach, np.arange(len(rows)), NO_INDEX)
+
+    @property
+    def size(self) -> int:
+        return self.rows.size
+
+    @property
+    def responses(self) -> int:
+        return self.rows.responses
+
+    @property
+    def rank(self) -> int:
+        return int(self.fixed.shape[1])
+
+    def take(self, index: Array) -> Array:
+        """Whitened rows of some candidates, of shape (s, r, rank)."""
+        rows = self.rows.take(index)
+        return rows if self.basis is None else self.basis.whiten(rows)
+
+    @cached_property
+    def dense(self) -> Array:
+        """All whitened rows, for the solvers that hold them in memory. Not to be written."""
+        if self.basis is None:
+            return np.asarray(self.rows.array)
+        return self.take(np.arange(self.size))
+
+    def root(self, index: Array, weights: Array) -> Array:
+        """A matrix R with RᵀR = M(w) and at most `rank` rows."""
+        root = self.fixed
+        for start in range(0, len(index), 1 << 16):
+            part = slice(start, start + (1 << 16))
+            root = compress(np.vstack([root, weighted(self.take(index[part]), weights[part])]))
+        return root
+
+    @cached_property
+    def spanning(self) -> Array:
+        """At most `rank` well-separated candidates that, with the fixed rows, span everything."""
+        flat = self.take(self.sample).reshape(-1, self.rank)
+        return union(self.sample[pivots(flat.T)[: self.rank] // self.responses])
+
+    def sensitivity(self, factor: Array) -> Array:
+        """dᵢ = tr(AᵢW) for every candidate, with W = factor·factorᵀ."""
+        parts = self.rows.map(lambda chunk, _: _scores(chunk, self.basis, factor))
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def leaders(self, factor: Array) -> tuple[Array, Array]:
+        """The best candidate of each stratum and its sensitivity; no vector of length m is made."""
+        return _scan(self.rows, self.basis, factor)
+
+    def rounding(self, factor: Array) -> float:
+        """A bound on the rounding error of any √dᵢ."""
+        unit = EPS if self.basis is None else self.basis.rounding
+        return unit * self.rows.width * self.reach * float(np.linalg.norm(factor))
+
+
+def stratum_width(size: int) -> int:
+    """How many consecutive candidates compete for one place on a shortlist."""
+    return 1 if size <= 4096 else max(min(32, size // 2048), -(-size // MAX_STRATA))
+
+
+def _scores(chunk: Array, basis: Basis | None, factor: Array) -> Array:
+    whiten = basis.whiten if basis is not None and basis.is_delicate else None
+    if basis is not None and whiten is None:
+        factor = basis.transform @ factor
+    scores = np.empty(len(chunk))
+    across = np.ascontiguousarray(factor.T)
+    with np.errstate(all="ignore"):
+        for place, block in blocks(chunk):
+            # With candidates along the last axis, the sum of squares runs at full vector width.
+            product = across @ (block if whiten is None else whiten(block)).T
+            if chunk.shape[1] == 1:
+                np.einsum("ij,ij->j", product, product, out=scores[place])
+            else:
+                squares = np.einsum("ij,ij->j", product, product)
+                scores[place] = squares.reshape(-1, chunk.shape[1]).sum(axis=1)
+    return scores
+
+
+def _lead(
+    basis: Basis | None, factor: Array, width: int, chunk: Array, start: int
+) -> tuple[Array, Array]:
+    scores = _scores(chunk, basis, factor)
+    best = leaders(scores, width)  # argmax picks a NaN, so none goes unseen.
+    return best + start, scores[best]
+
+
+def _scan(rows: Rows, basis: Basis | None, factor: Array) -> tuple[Array, Array]:
+    parts = rows.map(partial(_lead, basis, factor, stratum_width(rows.size)))
+    return np.concatenate([p[0] for p in parts]), np.concatenate([p[1] for p in parts])
+
+
+def _strays(basis: Basis, chunk: Array, start: int) -> Array:
+    """For each relation that the sample suggests, a few candidates that refute it."""
+    found = [NO_INDEX]
+    with np.errstate(all="ignore"):
+        for place, block in blocks(chunk):
+            broken = basis.breaks(block)
+            rows = np.flatnonzero(broken.any(axis=1) | ~np.isfinite(block).all(axis=1))
+            if len(rows):
+                first = broken.argmax(axis=0)[broken.any(axis=0)]
+                chosen = union(first, rows[spread(len(rows), broken.shape[1])])
+                found.append(start + place.start + chosen // chunk.shape[1])
+    return np.concatenate(found)
+
+
+def _finite(rows: Rows, index: Array) -> Array:
+    taken = rows.take(index)
+    if not np.isfinite(taken).all():
+        at = np.argwhere(~np.isfinite(taken))[0]
+        raise NotFinite(int(index[at[0]]), int(at[2]), float(taken[tuple(at)]))
+    return taken

@@ -1,0 +1,32 @@
+"""The working set's own inner solver."""
+
+from dataclasses import dataclass
+
+from oedcone.core.linalg import Array
+from oedcone.core.program import Program
+from oedcone.solvers.base import CONVERGED, Run, Solution, Solver
+from oedcone.solvers.central_path import Schedule, follow_path
+
+
+@dataclass(frozen=True)
+class Newton(Solver):
+    """A primal–dual Newton method for a small, presolved program.
+
+    If `patient`, a warm start that fails is followed by a cold one.
+    """
+
+    patient: bool = True
+
+    @property
+    def name(self) -> str:
+        return "newton"
+
+    def run(self, program: Program, run: Run) -> Solution:
+        return follow_path(program, run, run.tol, Schedule())
+
+    def resume(self, program: Program, run: Run, start: Array, gap: float) -> Solution:
+        schedule = Schedule() if self.patient else Schedule(max_steps=12 if program.smooth else 60)
+        solution = follow_path(program, run, run.tol, schedule, start, gap)
+        if self.patient and solution.stop_reason != CONVERGED and not run.halted():
+            return self.run(program, run)
+        return solution

@@ -1,0 +1,56 @@
+"""oedcone: declare an optimal design problem, solve it, and get a proof of how good the design is."""
+
+from oedcone import solvers
+from oedcone.errors import (
+    ConvergenceWarning,
+    DesignError,
+    InfeasibleError,
+    NotEstimableError,
+    SolverError,
+    SpecificationError,
+    UnsupportedError,
+)
+from oedcone.modelling.criteria import A, D, E, G, I, Phi, c
+from oedcone.modelling.expressions import count, counts, mean, share, total, weights
+from oedcone.modelling.linear import Linear
+from oedcone.modelling.region import Interval
+from oedcone.modelling.several import compound, efficiency, maximin
+from oedcone.modelling.space import Space
+from oedcone.problem import Problem
+from oedcone.report.design import Design
+from oedcone.report.result import Result
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "A",
+    "ConvergenceWarning",
+    "D",
+    "Design",
+    "DesignError",
+    "E",
+    "G",
+    "I",
+    "InfeasibleError",
+    "Interval",
+    "Linear",
+    "NotEstimableError",
+    "Phi",
+    "Problem",
+    "Result",
+    "SolverError",
+    "Space",
+    "SpecificationError",
+    "UnsupportedError",
+    "c",
+    "compound",
+    "count",
+    "counts",
+    "efficiency",
+    "maximin",
+    "mean",
+    "share",
+    "solvers",
+    "total",
+    "weights",
+]

@@ -1,0 +1,1 @@
+"""Names and tables in, a Program out."""

@@ -1,0 +1,113 @@
+"""Why a problem has no design, in the user's names: conflicts, and confounded terms."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from oedcone.core.anchor import Anchor, find_anchor
+from oedcone.core.basis import Basis
+from oedcone.core.linalg import Array
+from oedcone.core.linear import feasible_vertex
+from oedcone.core.rows import Rows as Regressors
+from oedcone.errors import InfeasibleError, NotEstimableError
+from oedcone.modelling.layout import Layout
+from oedcone.modelling.names import listing
+from oedcone.modelling.restrictions import Rows
+
+T = TypeVar("T")
+
+MAX_SUBSETS = 300
+
+
+def smallest(rows: Sequence[T], fails: Callable[[list[T]], bool]) -> list[T]:
+    """A smallest set of constraints that still `fails`.
+
+    Dropping one at a time leaves a set that needs all its members. Smaller sets are then tried
+    in order of size, up to MAX_SUBSETS of them.
+    """
+    needed = list(rows)
+    for constraint in rows:
+        rest = [other for other in needed if other is not constraint]
+        if rest and fails(rest):
+            needed = rest
+    smaller = (s for size in range(1, len(needed)) for s in itertools.combinations(rows, size))
+    subsets = map(list, itertools.islice(smaller, MAX_SUBSETS))
+    return next(filter(fails, subsets), needed)
+
+
+def culprits(rows: Sequence[Rows], fails: Callable[[list[Rows]], bool]) -> str:
+    """The names of the `smallest` failing set of linear constraints."""
+    return "; ".join(constraint.name for constraint in smallest(rows, fails))
+
+
+def infeasible(layout: Layout) -> InfeasibleError:
+    """The error for an empty polytope."""
+    if feasible_vertex(layout.polytope(whole=False)) is not None:
+        return not_whole(layout)
+    names = culprits(
+        layout.on_weights, lambda rows: feasible_vertex(layout.polytope(rows, whole=False)) is None
+    )
+    runs = f" of {layout.spec.runs} runs" if isinstance(layout.spec.runs, int) else ""
+    return InfeasibleError(
+        f"No design{runs} meets these constraints, given that weights are non-negative and sum to"
+        f" 1: {names}. Relax or remove one of them."
+    )
+
+
+def confounding(layout: Layout, bases: Callable[[int], Basis]) -> str | None:
+    """What the criteria need and the rows behind `bases` cannot give; None if nothing."""
+    names = layout.setting.fitted.parameters
+    for (criterion, scenario), functions in layout.functions.items():
+        basis = bases(scenario)
+        if basis.rank == len(names):
+            continue
+        broken = np.flatnonzero(basis.breaks(functions).any(axis=0))
+        if len(broken):
+            where = f" in scenario {scenario}" if len(layout.setting.rows) > 1 else ""
+            reasons = [_relation(basis.relations[:, j], names) for j in broken[:6]]
+            more = f"; and {len(broken) - 6} more" if len(broken) > 6 else ""
+            return f"what {criterion} needs{where}: {'; '.join(reasons)}{more}"
+    return None
+
+
+def _relation(relation: Array, names: Sequence[str]) -> str:
+    *others, last = [repr(names[j]) for j in np.flatnonzero(relation)]
+    return f"{last} is confounded with {listing(others, 8)}" if others else f"{last} is always zero"
+
+
+def check_candidates(layout: Layout) -> None:
+    """Raise if no design at all could estimate the target."""
+    if reason := confounding(layout, layout.setting.basis):
+        raise NotEstimableError(
+            f"No design on these candidates can estimate {reason}. More runs won't help: add"
+            " candidates, drop a term, or choose an estimable target with `of`."
+        )
+
+
+def seen_by(layout: Layout, index: Array) -> Callable[[int], Basis]:
+    """The directions that these points and the existing runs see, per scenario."""
+    setting = layout.setting
+
+    def basis(scenario: int) -> Basis:
+        rows = Regressors(setting.rows[scenario]).take(index[index < len(setting)])
+        return Basis.of(np.vstack([rows.reshape(-1, rows.shape[2]), setting.old[scenario]]))
+
+    return basis
+
+
+def check_reachable(layout: Layout, anchor: Anchor) -> None:
+    """Raise if the constraints keep every design from estimating the target."""
+    reason = confounding(layout, seen_by(layout, anchor.index))
+    if reason is None:
+        return
+
+    def blinds(rows: list[Rows]) -> bool:
+        found = find_anchor(layout.polytope(rows), layout.candidates)
+        return found is None or confounding(layout, seen_by(layout, found.index)) is not None
+
+    raise NotEstimableError(
+        f"No design within the constraints can estimate {reason}. The cause is:"
+        f" {culprits(layout.on_weights, blinds)}."
+    )

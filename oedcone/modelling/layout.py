@@ -1,0 +1,166 @@
+"""A declared problem as arrays, and the Program that they make."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from oedcone.core.aims import Aims
+from oedcone.core.candidates import Candidates
+from oedcone.core.linalg import Array
+from oedcone.core.linear import linear_programme
+from oedcone.core.polytope import Polytope
+from oedcone.core.program import Program, Term
+from oedcone.core.rows import Rows as Regressors
+from oedcone.errors import InfeasibleError, SpecificationError
+from oedcone.modelling.criteria import Criterion, Single
+from oedcone.modelling.names import listing
+from oedcone.modelling.restrictions import Rows, polytope
+from oedcone.modelling.several import Compound, Maximin
+from oedcone.modelling.spec import MAX_RUNS, Spec
+
+Key = tuple[Single, int]
+Optimum = Callable[[Criterion, int | None], float]
+
+
+class Layout:
+    """The arrays of a problem. Building it finds every error of specification.
+
+    With runs="free", the weights are counts over `runs`, the most runs that the constraints
+    allow, and a last candidate without information takes the runs that are not made.
+    """
+
+    def __init__(self, spec: Spec) -> None:
+        self.spec, self.setting = spec, spec.setting
+        self.free = spec.runs == "free"
+        self.size = len(self.setting) + self.free
+        self.setting.candidates  # noqa: B018 - finds NaN now
+        scale = spec.runs if isinstance(spec.runs, int) else 1
+        self.rows = [Rows.of(k, v, self.setting.table, scale) for k, v in spec.linear.items()]
+        self.aims = self._aims()
+        self.keys = list(dict.fromkeys(key for _, _, powers in self.aims for key in powers))
+        self.functions = {key: key[0]._functions(self.setting, key[1]) for key in self.keys}
+
+    def _aims(self) -> list[tuple[Criterion, int | None, dict[Key, float]]]:
+        """The goals, then the floors: each a criterion, its scenario, and its terms' powers."""
+        spec, criterion = self.spec, self.spec.criterion
+        aims: list[tuple[Criterion, int | None]] = [(criterion, spec.scenario)]
+        if isinstance(criterion, Maximin):
+            scenarios = range(len(self.setting.rows))
+            aims = [(part, s) for part in criterion._criteria for s in scenarios]
+        aims += [(floor.criterion, None) for floor in spec.floors.values()]
+        return [(part, scenario, self._powers(part, scenario)) for part, scenario in aims]
+
+    def _powers(self, criterion: Criterion, scenario: int | None) -> dict[Key, float]:
+        if isinstance(criterion, Compound):
+            powers: dict[Key, float] = {}
+            for part, share in criterion._shares.items():
+                for key, power in self._powers(part, scenario).items():
+                    powers[key] = powers.get(key, 0.0) + share * power
+            return powers
+        assert isinstance(criterion, Single)
+        if scenario is not None:
+            return {(criterion, scenario): 1.0}
+        return {(criterion, s): float(p) for s, p in enumerate(self.setting.fitted.probabilities)}
+
+    @cached_property
+    def runs(self) -> float:
+        """The number of runs that the weight 1 stands for; 1 in an approximate problem."""
+        if not self.free:
+            return float(self.spec.runs or 1)
+        most = _most_runs(self.on_counts)
+        if most is None or (self.spec.whole and most < 1 - 1e-9) or most <= 1e-12:
+            raise InfeasibleError(
+                f"Not even one run meets these constraints: {listing(r.name for r in self.rows)}."
+            )
+        if most > MAX_RUNS:
+            raise SpecificationError(
+                "With runs='free', the constraints must limit the number of runs at every"
+                " candidate, as a budget like oed.total('cost') <= 5000 does with positive costs."
+            )
+        return float(math.floor(most + 1e-7)) if self.spec.whole else most
+
+    @cached_property
+    def on_counts(self) -> list[Rows]:
+        """For runs="free": the constraints in the counts. A share of the runs made is homogeneous."""
+        found = []
+        for rows in self.rows:
+            if "weights" in rows.constraint.difference._units:
+                dense = (
+                    rows.matrix if isinstance(rows.matrix, np.ndarray) else rows.matrix.toarray()
+                )
+                finite = np.isfinite(rows.rhs)
+                matrix = dense - np.where(finite, rows.rhs, 0.0)[:, None]
+                rows = replace(rows, matrix=matrix, rhs=np.where(finite, 0.0, np.inf))
+            found.append(rows)
+        return found
+
+    @cached_property
+    def on_weights(self) -> list[Rows]:
+        """The constraints in the program's weights."""
+        if not self.free:
+            return self.rows
+        from scipy import sparse
+
+        widen = sparse.eye_array(self.size - 1, self.size, format="csr") * self.runs
+        return [replace(rows, matrix=rows.matrix @ widen) for rows in self.on_counts]
+
+    def polytope(self, rows: Sequence[Rows] | None = None, *, whole: bool = True) -> Polytope:
+        """The feasible weights under all linear constraints, or under `rows`."""
+        runs = int(self.runs) if whole and self.spec.whole else None
+        return polytope(self.on_weights if rows is None else rows, self.size, runs)
+
+    @property
+    def log_gain(self) -> float:
+        """The user's M is exp(log_gain) times the program's."""
+        return math.log(self.runs / (1 if self.free else self.runs + self.setting.old_runs))
+
+    @cached_property
+    def candidates(self) -> list[Candidates]:
+        found = []
+        for given, rows in zip(self.setting.candidates, self.setting.rows, strict=True):
+            if self.free:
+                given = replace(given, rows=Regressors(np.concatenate([rows, 0 * rows[:1]])))
+            if len(given.fixed):
+                given = replace(given, fixed=given.fixed / math.sqrt(self.runs))
+            found.append(given)
+        return found
+
+    def program(self, feasible: Polytope, optimum: Optimum) -> Program:
+        """The Program. `optimum` gives the best log value of a criterion in a scenario."""
+        terms = tuple(
+            Term(self.candidates[s], criterion._core(self.setting, s, self.log_gain))
+            for criterion, s in self.keys
+        )
+        powers = np.array([[aim.get(key, 0.0) for key in self.keys] for _, _, aim in self.aims])
+        floors = [-math.log(floor.level) for floor in self.spec.floors.values()]
+        goals = len(self.aims) - len(floors)
+        offsets = np.array([0.0] * goals + floors)
+        first = 0 if isinstance(self.spec.criterion, Maximin) else goals
+        offsets[first:] -= [optimum(part, scenario) for part, scenario, _ in self.aims[first:]]
+        runs = int(self.runs) if self.spec.whole else None
+        return Program(terms, Aims(powers, offsets, goals), feasible, runs)
+
+    def design(self, index: Array, weights: Array) -> tuple[Array, Array]:
+        """A program's design as the user's: the points, and their numbers of runs."""
+        real = index < len(self.setting)
+        return index[real], weights[real] * self.runs
+
+
+def _most_runs(constraints: Sequence[Rows]) -> float | None:
+    """The largest total of counts; None if the constraints admit none."""
+    from scipy import sparse
+
+    if not constraints:
+        return math.inf
+    matrix = sparse.vstack([sparse.csr_array(rows.matrix) for rows in constraints], format="csr")
+    rhs = np.concatenate([rows.rhs for rows in constraints])
+    equal = np.concatenate([np.full(len(rows.rhs), rows.equal) for rows in constraints])
+    size, finite = matrix.shape[1], np.flatnonzero(np.isfinite(rhs))
+    scale = np.maximum(abs(matrix).max(axis=1).toarray().ravel(), 1e-300)[finite]
+    scaled = matrix[finite].multiply(1 / scale[:, None]).tocsr()
+    ceiling = np.full(size, 2.0 * MAX_RUNS)
+    found = linear_programme(-np.ones(size), scaled, rhs[finite] / scale, equal[finite], ceiling)
+    return None if found is None else float(found[0].sum())

@@ -1,0 +1,39 @@
+"""Sizes past which a problem is refused, before anything is allocated."""
+
+from oedcone.errors import UnsupportedError
+
+MAX_CELLS = 5e8
+"""Candidates × columns in a table of points: 4 GB."""
+
+MAX_ENTRIES = 1e9
+"""Candidates × responses × parameters × scenarios in the regressors of a model: 8 GB."""
+
+MAX_PARAMETERS = 2000
+MAX_SCENARIOS = 20_000
+
+
+def check_table(points: float, columns: int) -> None:
+    if points * max(columns, 1) > MAX_CELLS:
+        raise UnsupportedError(
+            f"This space would have {points:.3g} points in {columns} columns, and the limit is"
+            f" {MAX_CELLS:.0e} cells. Use fewer levels, oed.Interval for continuous factors, or"
+            " Problem.from_regressors with a numpy.memmap or a Dask array."
+        )
+
+
+def check_parameters(count: float) -> None:
+    if count > MAX_PARAMETERS:
+        raise UnsupportedError(
+            f"This model would have about {count:.3g} parameters, and the limit is"
+            f" {MAX_PARAMETERS:,}. Keep the low-order terms, as in Linear.interactions() or"
+            " Linear.quadratic()."
+        )
+
+
+def check_regressors(points: int, entries_per_point: float) -> None:
+    if points * entries_per_point > MAX_ENTRIES:
+        raise UnsupportedError(
+            f"The regressors of {points:,} points would have {points * entries_per_point:.3g}"
+            f" entries, and the limit is {MAX_ENTRIES:.0e}. Use fewer points or scenarios, or"
+            " Problem.from_regressors with a numpy.memmap or a Dask array."
+        )

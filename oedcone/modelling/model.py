@@ -1,0 +1,69 @@
+"""What every model offers once it has met a space."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from oedcone.core.linalg import Array
+from oedcone.errors import SpecificationError
+from oedcone.modelling.display import Displayed
+from oedcone.modelling.names import candidate
+from oedcone.modelling.quantities import Quantity
+from oedcone.modelling.space import Space
+
+
+class Fitted(ABC):
+    """A model on one space. Its lists have one entry per scenario of the parameters."""
+
+    parameters: tuple[str, ...]
+    terms: dict[str, list[int]]
+    factors: tuple[str, ...]
+    """The columns that the model reads."""
+
+    probabilities: Array = np.ones(1)
+    notes: tuple[tuple[str, str], ...] = ()
+    """What the display should say of how the model reads the space."""
+
+    @abstractmethod
+    def information(self, table: pd.DataFrame) -> list[Any]:
+        """F of shape (m, r, n) with Aᵢ = FᵢᵀFᵢ."""
+
+    @abstractmethod
+    def predictors(self, table: pd.DataFrame) -> list[Any]:
+        """The gradient of the mean response in the parameters, of shape (m, r, n)."""
+
+    def gradient(self, function: Callable[..., Any]) -> list[Array]:
+        """The gradient of a function of the parameters."""
+        raise SpecificationError(
+            "c(function) needs a model with values for its parameters: GLM, Nonlinear or ODE."
+            " For a linear model give a vector, a name or a dict of coefficients."
+        )
+
+
+class Model(Displayed, ABC):
+    """The base of `Linear`, `GLM`, `Nonlinear` and `ODE`."""
+
+    @abstractmethod
+    def _fit(self, space: Space) -> Fitted:
+        """Learn the space's levels and ranges."""
+
+    @abstractmethod
+    def _summary(self) -> str:
+        """The model in one line of code."""
+
+    def __repr__(self) -> str:
+        return self._summary()
+
+
+def deviations(variance: Quantity, table: pd.DataFrame) -> Array:
+    """The standard deviation at each point."""
+    values = variance.numbers(table)
+    if (values <= 0).any():
+        at = int(np.argmax(values <= 0))
+        raise SpecificationError(
+            f"The variance must be positive, but is {values[at]:g} at {candidate(table, at)}."
+        )
+    return np.sqrt(values)

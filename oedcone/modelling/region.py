@@ -1,0 +1,118 @@
+"""Continuous factors: the recipe that turns coordinates into rows of a space's table."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from oedcone.core.linalg import Array
+from oedcone.errors import SpecificationError
+from oedcone.modelling.limits import check_table
+from oedcone.modelling.names import real_array, show
+from oedcone.modelling.quantities import Quantity
+
+_LEVELS = {1: 401, 2: 41, 3: 13, 4: 7, 5: 5, 6: 5}
+"""Levels per interval in the starting grid, by the number of intervals; 3 beyond these."""
+
+
+@dataclass(frozen=True, repr=False)
+class Interval:
+    """A continuous factor for `Space.grid`: every value from `lo` to `hi`."""
+
+    lo: float
+    hi: float
+
+    def __post_init__(self) -> None:
+        ends = real_array([self.lo, self.hi], "The ends of an Interval")
+        if ends.shape != (2,) or not ends[0] < ends[1]:
+            raise SpecificationError(
+                f"Interval(lo, hi) needs two numbers with lo < hi: got {self}."
+            )
+
+    def __repr__(self) -> str:
+        return f"Interval({show(self.lo)}, {show(self.hi)})"
+
+
+def crossed(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
+    """All pairs of rows, the second table fastest."""
+    check_table(float(len(first)) * len(second), first.shape[1] + second.shape[1])
+    left = first.iloc[np.repeat(np.arange(len(first)), len(second))].reset_index(drop=True)
+    right = second.iloc[np.tile(np.arange(len(second)), len(first))].reset_index(drop=True)
+    return pd.concat([left, right], axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """The rows of `base` crossed with the `intervals`, then `steps` applied in order.
+
+    A step is (None, condition) for `where`, or (name, quantity) for `assign`. Coordinates run
+    from 0 to 1 along each interval.
+    """
+
+    base: pd.DataFrame
+    intervals: dict[str, Interval]
+    order: tuple[str, ...]
+    steps: tuple[tuple[str | None, Quantity], ...] = ()
+
+    @property
+    def levels(self) -> int:
+        return _LEVELS.get(len(self.intervals), 3)
+
+    def coordinates(self, table: pd.DataFrame) -> Array:
+        return np.column_stack(
+            [(table[name] - at.lo) / (at.hi - at.lo) for name, at in self.intervals.items()]
+        ).astype(float)
+
+    def place(self, like: pd.DataFrame, coordinates: Array) -> tuple[pd.DataFrame, Array]:
+        """Points with the discrete settings of `like`: those inside, and their row numbers."""
+        columns = {name: like[name].array for name in self.base.columns}
+        for u, (name, at) in zip(coordinates.T, self.intervals.items(), strict=True):
+            columns[name] = np.clip(at.lo * (1 - u) + at.hi * u, at.lo, at.hi)
+        table = pd.DataFrame({name: columns[name] for name in self.order})
+        for name, quantity in self.steps:
+            if len(table) == 0:
+                break
+            if name is None:
+                table = table[quantity.mask(table)]
+            else:
+                table = table.assign(**{name: quantity.values(table)})
+        return table.reset_index(drop=True), table.index.to_numpy()
+
+    def _everywhere(self, coordinates: Array) -> tuple[pd.DataFrame, Array]:
+        check_table(float(len(self.base)) * len(coordinates), len(self.order))
+        like = self.base.iloc[np.repeat(np.arange(len(self.base)), len(coordinates))]
+        table, inside = self.place(like, np.tile(coordinates, (len(self.base), 1)))
+        return table, inside % len(coordinates)
+
+    def _product(self, axis: Array) -> Array:
+        count = len(self.intervals)
+        check_table(float(len(axis)) ** count * len(self.base), len(self.order))
+        return np.stack(np.meshgrid(*[axis] * count, indexing="ij"), axis=-1).reshape(-1, count)
+
+    def _scatter(self, log2: int) -> Array:
+        from scipy.stats import qmc
+
+        return np.asarray(qmc.Sobol(len(self.intervals), rng=0).random_base2(log2))
+
+    def start(self) -> pd.DataFrame:
+        """The first candidates: a grid, with scattered points where that is coarse or cut thin."""
+        grid = self._product(np.linspace(0, 1, self.levels))
+        table = self._everywhere(grid)[0]
+        if self.levels < 7 or len(table) < len(grid) / 8:
+            table = self._everywhere(np.vstack([grid, self._scatter(12)]))[0]
+        return table
+
+    def quadrature(self) -> tuple[pd.DataFrame, Array]:
+        """Points and weights that average over the region.
+
+        Gauss–Legendre on a box; on a cut region, or in many dimensions, 2¹⁶ Sobol points.
+        """
+        count = len(self.intervals)
+        if count > 7 or any(name is None for name, _ in self.steps):
+            table = self._everywhere(self._scatter(max(10, 16 - int(math.log2(len(self.base))))))[0]
+            return table, np.full(len(table), 1 / max(1, len(table)))
+        nodes, weights = np.polynomial.legendre.leggauss({1: 400, 2: 48, 3: 16, 4: 8}.get(count, 5))
+        table, node = self._everywhere(self._product((nodes + 1) / 2))
+        mass = self._product(weights).prod(axis=1)[node]
+        return table, mass / mass.sum()

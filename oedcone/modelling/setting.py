@@ -1,0 +1,124 @@
+"""A model on a space, with any existing runs: everything that does not depend on the aims."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from oedcone.core.basis import Basis
+from oedcone.core.candidates import Candidates, NotFinite
+from oedcone.core.linalg import Array
+from oedcone.core.rows import Rows
+from oedcone.errors import SpecificationError
+from oedcone.modelling.model import Fitted
+from oedcone.modelling.names import candidate
+from oedcone.modelling.space import Space
+
+
+class Setting:
+    """`table` lists the space's candidates and, after them, any further points.
+
+    `rows` holds the information factors of the table and `old` those of the existing runs, each
+    per scenario; `existing` lists the latter, and `old_runs` counts them.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        fitted: Fitted,
+        table: pd.DataFrame,
+        rows: list[Any],
+    ) -> None:
+        self.space, self.fitted, self.table, self.rows = space, fitted, table, rows
+        self.old = [np.zeros((0, len(fitted.parameters)))] * len(rows)
+        self.old_runs = 0
+        self.existing: pd.DataFrame | None = None
+        self._predictions: dict[Any, list[tuple[Rows, Array | None]]] = {}
+        self._gradients: dict[Any, list[Array]] = {}
+        self.region_points = table
+        """Where G looks when it has no space of its own."""
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def information(self, table: pd.DataFrame, noun: str = "point") -> list[Array]:
+        """The checked information factors of other points."""
+        return [self.finite(rows, table, noun) for rows in self.fitted.information(table)]
+
+    def finite(self, rows: Array, table: pd.DataFrame, noun: str) -> Array:
+        if not np.isfinite(rows).all():
+            at = np.argwhere(~np.isfinite(rows))[0]
+            raise self._not_finite(table, NotFinite(at[0], at[2], rows[tuple(at)]), noun)
+        return rows
+
+    def _not_finite(self, table: pd.DataFrame, fault: NotFinite, noun: str) -> SpecificationError:
+        what = "NaN" if np.isnan(fault.value) else "infinite"
+        return SpecificationError(
+            f"The regressor {self.fitted.parameters[fault.column]!r} (column {fault.column}) is"
+            f" {what} at {candidate(table, fault.candidate, noun)}. Leave that {noun} out, or"
+            " change the model."
+        )
+
+    def extended(self, more: pd.DataFrame, *, searched: bool = False) -> "Setting":
+        """The setting with further points, which count as part of the region if `searched`."""
+        if len(more) == 0:
+            return self
+        rows = [
+            np.concatenate(pair) for pair in zip(self.rows, self.information(more), strict=True)
+        ]
+        table = pd.concat([self.table, more], ignore_index=True)[self.table.columns]
+        wider = Setting(self.space, self.fitted, table, rows)
+        wider.old, wider.old_runs, wider.existing = self.old, self.old_runs, self.existing
+        wider._gradients = self._gradients
+        wider._predictions = {
+            k: v for k, v in self._predictions.items() if k[1] or k[0] is not None
+        }
+        if not searched:
+            wider.region_points = self.region_points
+        return wider
+
+    def after(self, index: Array, counts: Array, outside: "Setting") -> "Setting":
+        """The setting with existing runs, which are points of `outside`."""
+        later = Setting(self.space, self.fitted, self.table, self.rows)
+        later.old = [
+            (Rows(rows).take(index) * np.sqrt(counts)[:, None, None]).reshape(-1, rows.shape[2])
+            for rows in outside.rows
+        ]
+        made = outside.table.iloc[np.repeat(index, np.round(counts).astype(int))]
+        later.existing = made.rename_axis("candidate").reset_index(drop=made.shape[1] > 0)
+        later.old_runs = len(made)
+        return later
+
+    @cached_property
+    def candidates(self) -> list[Candidates]:
+        """Per scenario; their fixed rows are the existing runs, not yet divided by N."""
+        try:
+            pairs = zip(self.rows, self.old, strict=True)
+            return [Candidates.whitened(Rows(rows), old) for rows, old in pairs]
+        except NotFinite as fault:
+            raise self._not_finite(self.table, fault, "candidate") from None
+
+    def basis(self, scenario: int) -> Basis:
+        basis = self.candidates[scenario].basis
+        assert basis is not None
+        return basis
+
+    def gradient(self, function: Callable[..., Any]) -> list[Array]:
+        if function not in self._gradients:
+            self._gradients[function] = self.fitted.gradient(function)
+        return self._gradients[function]
+
+    def predictions(self, over: Space | None, mean: bool) -> list[tuple[Rows, Array | None]]:
+        """Per scenario, the predictors at the points of `over`, and their mass if not uniform."""
+        if (over, mean) not in self._predictions:
+            space, mass = over or self.space, None
+            table = self.region_points if over is None and not mean else space._table
+            if mean and space._region is not None:
+                table, mass = space._region.quadrature()
+            found = self.fitted.predictors(table)
+            if table is not self.space._table:
+                found = [self.finite(rows, table, "prediction point") for rows in found]
+            self._predictions[over, mean] = [(Rows(rows), mass) for rows in found]
+        return self._predictions[over, mean]

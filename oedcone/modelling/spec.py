@@ -1,0 +1,111 @@
+"""A problem as it was declared, checked part by part."""
+
+import numbers
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+from oedcone.errors import SpecificationError, UnsupportedError
+from oedcone.modelling.criteria import Criterion
+from oedcone.modelling.expressions import Comparison, Constraint, Expression
+from oedcone.modelling.model import Model
+from oedcone.modelling.names import show
+from oedcone.modelling.placing import place
+from oedcone.modelling.setting import Setting
+from oedcone.modelling.several import Floor
+from oedcone.modelling.space import Space
+
+MAX_RUNS = 10**7
+
+
+@dataclass(frozen=True, eq=False)
+class Spec:
+    """`whole` is False once an exact problem is relaxed. `scenario` picks one from a prior.
+
+    `optima` remembers the reference optimum of each (criterion, scenario) for efficiencies.
+    """
+
+    setting: Setting
+    criterion: Criterion
+    constraints: dict[str, Constraint]
+    runs: int | str | None
+    whole: bool
+    scenario: int | None = None
+    optima: dict[tuple[Criterion, int | None], float] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.setting.old_runs and self.runs is None:
+            raise SpecificationError(
+                "`existing` needs `runs`, the number of new runs. For an approximate design, call"
+                " .relaxed() on that problem."
+            )
+        for constraint in self.linear.values():
+            expression = constraint.difference
+            if "runs" in expression._units and self.runs is None:
+                raise SpecificationError(
+                    f"{constraint.text} counts runs, so the problem needs `runs`. In an"
+                    " approximate design, use weights, share and mean."
+                )
+            if len(expression._units) > 1 and self.runs == "free":
+                raise UnsupportedError(
+                    f"With runs='free', {constraint.text} is not linear: it mixes runs and weights."
+                )
+            if expression._listed and self.setting.space._region is not None:
+                raise UnsupportedError(
+                    f"{constraint.text} speaks of single candidates, and a space with an Interval"
+                    " has no fixed list of them. Use share, mean, count or total with a string or"
+                    " a function, or a grid of levels."
+                )
+
+    @property
+    def linear(self) -> dict[str, Comparison]:
+        return {k: v for k, v in self.constraints.items() if isinstance(v, Comparison)}
+
+    @property
+    def floors(self) -> dict[str, Floor]:
+        return {k: v for k, v in self.constraints.items() if isinstance(v, Floor)}
+
+
+def settle(space: Space, model: Model, existing: Any) -> Setting:
+    """Fit the model to the space, and add the existing runs."""
+    if not isinstance(model, Model):
+        hint = f"oed.Linear({model!r})" if isinstance(model, str) else "oed.Linear('x')"
+        raise SpecificationError(f"The model must be one such as {hint}: got {show(model)}.")
+    fitted = model._fit(space)
+    setting = Setting(space, fitted, space._table, fitted.information(space._table))
+    if existing is None:
+        return setting
+    old = place(existing, setting, "The table of existing runs")
+    if not old.is_whole:
+        raise SpecificationError("`existing` must be whole runs, not weights.")
+    return setting.after(old.index, old.amounts, old.setting)
+
+
+def check_runs(runs: Any) -> int | str | None:
+    if runs is None or (isinstance(runs, str) and runs == "free"):
+        return runs
+    if isinstance(runs, bool) or not isinstance(runs, numbers.Real) or runs % 1 != 0 or runs < 1:
+        raise SpecificationError(f"runs must be a positive whole number or 'free': got {runs!r}.")
+    if float(runs) > MAX_RUNS:
+        raise UnsupportedError(f"runs is limited to {MAX_RUNS:,}. Use an approximate design.")
+    return int(float(runs))
+
+
+def name_constraints(given: Any) -> dict[str, Constraint]:
+    """The constraints under distinct names."""
+    named: dict[str, Constraint] = {}
+    one = isinstance(given, Constraint | Expression | str) or not isinstance(given, Iterable)
+    for constraint in () if given is None else [given] if one else given:
+        if not isinstance(constraint, Constraint):
+            raise SpecificationError(
+                f"{constraint if isinstance(constraint, Expression) else show(constraint)} is not a"
+                " constraint. Write a comparison, such as oed.share('dose > 50') <= 0.3."
+            )
+        if constraint.label is not None and constraint.label in named:
+            raise SpecificationError(f"Two constraints are named {constraint.label!r}.")
+        name, copy = constraint.name, 1
+        while name in named:
+            copy += 1
+            name = f"{constraint.name} ({copy})"
+        named[name] = constraint
+    return named

@@ -1,0 +1,1 @@
+"""What the user gets back: designs, results, explanations and plots."""

@@ -1,0 +1,272 @@
+"""A design, and a proof of how good it is."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from oedcone.core.certificate import price
+from oedcone.core.expansion import own_witness
+from oedcone.core.linalg import Array, weighted
+from oedcone.core.rows import Rows
+from oedcone.core.threads import one_blas_thread
+from oedcone.modelling.criteria import I, Single
+from oedcone.modelling.display import Block, Displayed, Facts, Heading, counted, number
+from oedcone.modelling.solving import Solved
+from oedcone.modelling.space import Space
+from oedcone.report.certificate import ByConstraint, Certificate, percent
+from oedcone.report.design import Design
+from oedcone.report.scored import Scored, frozen
+from oedcone.solvers.dispatch import Outcome
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from oedcone.report.explanation import Explanation
+    from oedcone.report.support import PossibleSupport
+
+
+class Result(Displayed):
+    """What `Problem.solve` and `Problem.evaluate` return."""
+
+    def __init__(
+        self,
+        scored: Scored,
+        certificate: Certificate,
+        tol: float,
+        method: str,
+        stop_reason: str,
+        history: list[dict[str, Any]],
+    ) -> None:
+        self._scored, self._certificate, self._tol = scored, certificate, tol
+        self._method, self._stop_reason, self._history = method, stop_reason, history
+        self._layout, self._program = scored.compiled.layout, scored.compiled.program
+
+    @classmethod
+    def _of(cls, solved: Solved, tol: float, history: list[dict[str, Any]]) -> "Result":
+        scored, outcome = Scored.solved(solved), solved.outcome
+        certificate = Certificate(scored, solved)
+        return cls(scored, certificate, tol, outcome.method, outcome.stop_reason, history)
+
+    @cached_property
+    def design(self) -> Design:
+        """The support points with their weights, and their counts if the design is exact."""
+        scored = self._scored
+        return Design(self._layout.setting.table.iloc[scored.index], self._shares, scored.counts)
+
+    @property
+    def space(self) -> Space:
+        """The points that `weights` refers to: the candidates, then any points off the list."""
+        setting = self._layout.setting
+        plain = setting.table is setting.space._table and setting.space._region is None
+        return setting.space if plain else setting.space._with(setting.table, _region=None)
+
+    @property
+    def _shares(self) -> Array:
+        weights = self._scored.weights
+        return np.asarray(weights / weights.sum()) if self._layout.free else weights
+
+    def _everywhere(self, values: Array) -> Array:
+        full = np.zeros(len(self._layout.setting), dtype=values.dtype)
+        full[self._scored.index] = values
+        return frozen(full)
+
+    @cached_property
+    def weights(self) -> Array:
+        """A weight for each point of `space`; they sum to 1."""
+        return self._everywhere(self._shares)
+
+    @cached_property
+    def counts(self) -> Array | None:
+        """The runs at each point of `space`, or None for an approximate design."""
+        return None if self._scored.counts is None else self._everywhere(self._scored.counts)
+
+    @property
+    def value(self) -> float:
+        """The criterion in its homogeneous form: larger is better, and efficiencies are ratios."""
+        with np.errstate(over="ignore"):
+            return float(np.exp(self._scored.log_value))
+
+    @property
+    def loss(self) -> float:
+        """The criterion in its customary form, smaller is better; −log(value) for several aims."""
+        criterion, log_value = self._layout.spec.criterion, self._scored.log_value
+        if not isinstance(criterion, Single):
+            return -log_value
+        return criterion._loss(log_value, self._program.terms[0].criterion.span.shape[1])
+
+    @cached_property
+    def information(self) -> Array:
+        """The information matrix M; with a `Prior`, one for each scenario."""
+        layout, scored, found = self._layout, self._scored, []
+        for rows, old in zip(layout.setting.rows, layout.setting.old, strict=True):
+            new = weighted(Rows(rows).take(scored.index), scored.weights)
+            found.append(np.exp(layout.log_gain) * (new.T @ new + old.T @ old / layout.runs))
+        return frozen(found[0] if len(found) == 1 else np.array(found))
+
+    @property
+    def certificate(self) -> Certificate:
+        """The witness and multipliers behind `efficiency_bound`."""
+        return self._certificate
+
+    @cached_property
+    def own_certificate(self) -> Certificate | None:
+        """The classical check, with this design's own gradient as the witness; None at value 0.
+
+        Its sensitivity shows where the design lacks weight. Its bound is true but can be loose.
+        """
+        scored, program = self._scored, self._program
+        with one_blas_thread():
+            witness = own_witness(program, scored.index, scored.weights)
+            if witness is None:
+                return None
+            prices = price(program, witness)
+        own = Outcome(scored.index, scored.weights, scored.log_value, witness, prices, "", "")
+        return Certificate(scored, Solved(scored.compiled, own))
+
+    @property
+    def efficiency_bound(self) -> float:
+        """value ≥ this × the best value under the same constraints; 0 for an infeasible design."""
+        return self._certificate.efficiency_bound
+
+    @property
+    def is_optimal(self) -> bool:
+        """Whether `efficiency_bound` is at least 1 − tol."""
+        return self.efficiency_bound >= 1 - self._tol
+
+    @property
+    def is_feasible(self) -> bool:
+        """Whether the design meets every constraint. Only `evaluate` returns one that does not."""
+        return not self._scored.violations
+
+    @property
+    def violations(self) -> ByConstraint:
+        """The constraints that the design breaks, and by how much."""
+        return ByConstraint(self._scored.violations)
+
+    @property
+    def shadow_prices(self) -> ByConstraint:
+        """d log(value) / d(right-hand side) at the optimum, in the shape of each right-hand side.
+
+        For an exact problem they are those of its relaxation.
+        """
+        return ByConstraint(self._certificate._shadow_prices)
+
+    @property
+    def method(self) -> str:
+        """The method that found the design."""
+        return self._method
+
+    @property
+    def stop_reason(self) -> str:
+        """Why the method stopped."""
+        return self._stop_reason
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """A row per iteration, with `value`, `efficiency_bound`, `seconds` and the method's own."""
+        rows = self._history or [{"value": self.value, "efficiency_bound": self.efficiency_bound}]
+        if any(np.ndim(row["value"]) for row in rows):
+            frames = [pd.DataFrame(row if np.ndim(row["value"]) else [row]) for row in rows]
+            return pd.concat(frames, ignore_index=True).rename_axis("iteration")
+        return pd.DataFrame(rows).rename_axis("iteration")
+
+    def plot(self, ax: "Axes | None" = None) -> Any:
+        """Draw the equivalence theorem; returns the axes, or an array of them for panels."""
+        from oedcone.report.plots.sensitivity import sensitivity
+
+        return sensitivity(self, ax)
+
+    def explain(self) -> "Explanation":
+        """The equivalence theorem of this very problem in words, with its numbers."""
+        from oedcone.report.explanation import Explanation
+
+        return Explanation(self)
+
+    def possible_support(self) -> "PossibleSupport":
+        """Every candidate that supports some c-optimal design, and whether the design is unique.
+
+        For the c criterion with one response and no side constraints.
+        """
+        from oedcone.report.support import possible_support
+
+        return possible_support(self)
+
+    def standard_errors(self, runs: float | None = None, sigma: float = 1.0) -> Any:
+        """The estimates' standard errors, by parameter, for errors of standard deviation `sigma`.
+
+        `runs` is needed for an approximate design. What the design cannot estimate gets inf.
+        With a `Prior` there is a row per scenario.
+        """
+        from oedcone.report import precision
+
+        return precision.standard_errors(self, runs, sigma)
+
+    def correlations(self) -> pd.DataFrame:
+        """The estimates' correlation matrix; with a `Prior`, one per scenario."""
+        from oedcone.report import precision
+
+        return precision.correlations(self)
+
+    def prediction_variance(
+        self, points: Any = None, runs: float | None = None, sigma: float = 1.0
+    ) -> Array:
+        """The variance of the predicted mean at `points`, a table or a space; by default `space`.
+
+        Without `runs`, an approximate design gives the variance for one run, as I and G count it.
+        Several responses are summed, and a `Prior` is averaged.
+        """
+        from oedcone.report import precision
+
+        return precision.prediction_variance(self, points, runs, sigma)
+
+    def _verdict(self) -> str:
+        proof = self._certificate.is_proof
+        if not self.is_feasible:
+            return "infeasible design"
+        if self._scored.log_value == -np.inf:
+            return "design that cannot estimate the target"
+        if self.is_optimal:
+            return "optimal design" if proof else "design, optimal as far as the search shows"
+        return "design, not proven optimal" if proof else "design, not shown to be optimal"
+
+    def _facts(self) -> list[tuple[str, str]]:
+        spec, certificate = self._layout.spec, self._certificate
+        basis = "proven" if certificate.is_proof else "from a search of the region"
+        rivals = f" against all designs of {spec.runs} runs" if spec.whole else ""
+        rivals = " against all exact designs" if spec.whole and spec.runs == "free" else rivals
+        facts = [
+            ("criterion", f"{spec.criterion}{self._averages()}"),
+            ("value", f"{number(self.value, 7)} (loss {number(self.loss, 7)})"),
+            ("efficiency", f"at least {percent(self.efficiency_bound)}{rivals} ({basis})"),
+            ("method", f"{self.method}: {self.stop_reason}"),
+        ]
+        if not self.is_feasible:
+            broken = (f"{name} (by {amount:.3g})" for name, amount in self.violations.items())
+            facts[2] = ("breaks", "; ".join(broken))
+        elif spec.whole and not self.is_optimal and certificate.is_proof:
+            facts.append(("note", "the proof is unfinished, which is normal for large problems"))
+        if certificate.ignores:
+            added = counted(len(certificate.ignores), "added constraint")
+            facts.append(
+                ("note", f"the bound accounts for the declared constraints, not the {added}")
+            )
+        return facts
+
+    def _averages(self) -> str:
+        """Which average each I criterion takes."""
+        notes = []
+        for part in self._layout.spec.criterion._parts():
+            if isinstance(part, I):
+                over = part._over or self._layout.setting.space
+                listed = f"averaged over {counted(len(over), 'candidate' if part._over is None else 'point')}"
+                notes.append(
+                    f", {listed if over._region is None else 'integrated over the region'}"
+                )
+        return "".join(dict.fromkeys(notes))
+
+    def _blocks(self) -> list[Block]:
+        verdict = self._verdict()
+        heading = Heading(f"{verdict[0].upper()}{verdict[1:]}: {self.design._summary()}")
+        return [heading, Facts(self._facts()), self.design._table()]

@@ -1,0 +1,73 @@
+"""A design with its value and the constraints that it breaks. No bound yet."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from oedcone.core.aims import FLOOR_TOLERANCE
+from oedcone.core.linalg import Array
+from oedcone.modelling.compiled import Compiled
+from oedcone.modelling.placing import Placed
+from oedcone.modelling.solving import Solved, Task
+
+
+def frozen(array: Array) -> Array:
+    """The array, read-only."""
+    array.flags.writeable = False
+    return array
+
+
+@dataclass(frozen=True, eq=False)
+class Scored:
+    """`weights` on `index` are the program's; `counts` is None unless the runs are whole."""
+
+    compiled: Compiled
+    index: Array
+    weights: Array
+    counts: Array | None
+    log_value: float
+    violations: dict[str, float]
+
+    @classmethod
+    def solved(cls, solved: Solved) -> "Scored":
+        compiled, outcome = solved
+        layout = compiled.layout
+        index, amounts = layout.design(outcome.index, outcome.weights)
+        counts = np.round(amounts).astype(np.int64) if layout.spec.whole else None
+        return cls(compiled, index, outcome.weights[: len(index)], counts, outcome.log_value, {})
+
+    @classmethod
+    def placed(cls, task: Task, placed: Placed) -> "Scored":
+        """Anyone's design. Weights are normalised; with runs="free" the amounts are runs."""
+        if placed.setting is not task.spec.setting:
+            task = Task(replace(task.spec, setting=placed.setting))
+        layout, amounts = task.layout, placed.amounts
+        weights = amounts / (layout.runs if layout.free else amounts.sum())
+        counts = None
+        if placed.is_whole:
+            counts = np.round(amounts).astype(np.int64)
+        elif layout.spec.whole and placed._replace(amounts=weights * layout.runs).is_whole:
+            counts = np.round(weights * layout.runs).astype(np.int64)
+        return cls(task.compiled, placed.index, weights, counts, 0.0, {}).afresh()
+
+    def afresh(self) -> "Scored":
+        """The value and the violations, computed from the regressors and the constraints."""
+        layout, program = self.compiled.layout, self.compiled.program
+        found = {}
+        for rows in layout.rows:
+            weights = self.weights
+            if layout.free:
+                in_runs = "runs" in rows.constraint.difference._units
+                weights = weights * layout.runs if in_runs else weights / weights.sum()
+            found[rows.name] = rows.violation(self.index, weights)
+        logs = program.logs(self.index, self.weights)
+        levels = program.aims.levels(logs)[program.aims.goals :]
+        for (name, floor), level in zip(layout.spec.floors.items(), levels, strict=True):
+            found[name] = -floor.level * float(np.expm1(level)) * (level < -FLOOR_TOLERANCE)
+        if layout.spec.whole and self.counts is None:
+            amounts = self.weights * layout.runs
+            found["whole numbers of runs"] = float(np.abs(amounts - np.round(amounts)).max())
+        elif layout.spec.whole and not layout.free and self.counts is not None:
+            found[f"runs = {layout.spec.runs}"] = abs(float(self.counts.sum()) - layout.runs)
+        violations = {name: float(amount) for name, amount in found.items() if amount > 0}
+        return replace(self, log_value=program.aims.log_value(logs), violations=violations)

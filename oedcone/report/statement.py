@@ -1,0 +1,65 @@
+"""The optimisation problem that a `Problem` stands for."""
+
+import math
+
+from oedcone.modelling import mathml
+from oedcone.modelling.criteria import Criterion, G, I, Phi, c
+from oedcone.modelling.display import Block, Facts, Heading, counted
+from oedcone.modelling.model import Model
+from oedcone.modelling.names import listing
+from oedcone.modelling.several import Maximin
+from oedcone.modelling.spec import Spec
+
+
+def loss(criterion: Criterion) -> str:
+    """The criterion's loss in the notation of `mathml`."""
+    if isinstance(criterion, c):
+        return "c^T M(w)^− c"
+    if isinstance(criterion, I | G):
+        return ("mean" if isinstance(criterion, I) else "max") + "_x f(x)^T M(w)^− f(x)"
+    if isinstance(criterion, Maximin):
+        return "−log min_j efficiency_j (w)"
+    if not isinstance(criterion, Phi):
+        return "−∑_j a_j log value_j (w)"
+    spread, p = "M(w)^{−1}" if criterion._of is None else "K^T M(w)^− K", criterion._p
+    if p in (0, -1, -math.inf):
+        return {0: "log det", -1: "tr", -math.inf: "λ_{max}"}[p] + f" ({spread})"
+    return f"{'−' if p > 0 else ''}tr ({spread})^{{{-p:g}}}".replace("-", "−")
+
+
+def statement(spec: Spec, model: Model) -> list[Block]:
+    setting, fitted = spec.setting, spec.setting.fitted
+    objective, scenarios = loss(spec.criterion), len(setting.rows)
+    if scenarios > 1 and not isinstance(spec.criterion, Maximin):
+        objective = objective if objective.startswith("log") else f"log ({objective})"
+        objective = rf"\text{{the prior mean of }} {objective}"
+    unit = "f_i f_i^T" if setting.rows[0].shape[1] == 1 else "A_i"
+    if spec.runs == "free":
+        information, feasible = f"∑_i n_i {unit}", "n_i ≥ 0"
+        information = f"M_0 + {information}" if setting.old_runs else information
+    elif spec.runs is None:
+        information, feasible = f"∑_i w_i {unit}", r"w_i ≥ 0,\text{ } ∑_i w_i = 1"
+    else:
+        total = f"(M_0 + ∑_i n_i {unit})" if setting.old_runs else f"∑_i n_i {unit}"
+        information = f"{total} / {int(spec.runs) + setting.old_runs}"
+        feasible = rf"n_i ≥ 0,\text{{ }} ∑_i n_i = {spec.runs}"
+    feasible += r",\text{ } n_i \text{ whole}" if spec.whole else ""
+    feasible += r",\text{ and the constraints below}" if spec.constraints else ""
+    programme = mathml.formula(
+        rf"\text{{minimise}} & {objective}",
+        rf"\text{{where}} & M(w) = {information}",
+        rf"\text{{subject to}} & {feasible}",
+    )
+    facts = [
+        ("space", setting.space._summary()),
+        ("model", model._summary()),
+        (counted(len(fitted.parameters), "parameter"), listing(fitted.parameters, 24)),
+        *fitted.notes,
+    ]
+    if setting.old_runs:
+        facts.append(("existing", counted(setting.old_runs, "run")))
+    shown = list(spec.constraints.values())
+    facts += [("" if j else "constraints", repr(one)) for j, one in enumerate(shown[:12])]
+    facts += [("", f"… ({len(shown) - 12} more)")] if len(shown) > 12 else []
+    kind = "an exact" if spec.whole else "an approximate"
+    return [Heading(f"Problem: {kind} design for {spec.criterion}"), programme, Facts(facts)]

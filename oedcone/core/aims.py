@@ -45,8 +45,8 @@ class Aims:
         return len(self.offsets) > self.goals
 
     def levels(self, logs: Array) -> Array:
-        lost = np.isneginf(logs)
-        levels = self.powers @ np.where(lost, 0.0, logs) + self.offsets
+        lost = logs == -np.inf
+        levels = ((self.powers @ np.where(lost, 0.0, logs)).T + self.offsets).T
         return np.where(self.powers @ lost > 0, -np.inf, levels)
 
     def log_value(self, logs: Array) -> float:
@@ -57,9 +57,13 @@ class Aims:
 
     def merit(self, logs: Array) -> float:
         """The log value, less the penalty for floors that do not hold."""
+        return float(self.merits(logs[:, None])[0])
+
+    def merits(self, logs: Array) -> Array:
+        """`merit` for each column of `logs`."""
         levels = self.levels(logs)
         missed = np.minimum(levels[self.goals :] + FLOOR_TOLERANCE, 0.0)
-        return float(levels[: self.goals].min() + FLOOR_PENALTY * missed.sum())
+        return np.asarray(levels[: self.goals].min(axis=0) + FLOOR_PENALTY * missed.sum(axis=0))
 
     def blend(self, logs: Array, smoothing: float) -> Blend:
         """Smooth the minimum and the floors by log barriers. `bends` are matrices over terms."""

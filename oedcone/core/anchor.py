@@ -23,10 +23,11 @@ class Anchor(NamedTuple):
     index: Array
     weights: Array
 
-    def mixed(self, other: "Anchor") -> "Anchor":
-        """The mean of two designs."""
+    def mixed(self, other: "Anchor", share: float) -> "Anchor":
+        """This design with a share of its weight given to another."""
         index, place = np.unique(np.append(self.index, other.index), return_inverse=True)
-        return Anchor(index, np.bincount(place, np.append(self.weights, other.weights)) / 2)
+        weights = np.append((1 - share) * self.weights, share * other.weights)
+        return Anchor(index, np.bincount(place, weights))
 
 
 def find_anchor(polytope: Polytope, models: Sequence[Candidates]) -> Anchor | None:

@@ -1,6 +1,6 @@
 """The candidates' information in whitened coordinates, and the passes over it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -77,6 +77,12 @@ class Candidates:
     def white(cls, rows: Array, fixed: Array, reach: float) -> "Candidates":
         """Candidates whose rows are well scaled as they are, and no longer than `reach`."""
         return cls(Rows(rows), None, fixed, reach, np.arange(len(rows)), NO_INDEX)
+
+    def widened(self, rows: Rows) -> "Candidates":
+        """In the same coordinates, on `rows` that begin with these and see no new direction."""
+        wider = replace(self, rows=rows)
+        longest = np.square(wider.take(np.arange(self.size, rows.size))).sum(axis=(1, 2)).max()
+        return replace(wider, reach=max(self.reach, float(np.sqrt(longest))))
 
     @property
     def size(self) -> int:

@@ -38,7 +38,9 @@ class Local:
     @property
     def factor(self) -> Array:
         """R with RRᵀ the gradient. The floor keeps the polar of a graded gradient computable."""
-        return np.asarray(self.frame[:, : len(self.shares)] * np.sqrt(self.shares + 1e-14))
+        axes = self.frame[:, : len(self.shares)]
+        lengths = np.einsum("ij,ij->j", axes, axes)
+        return np.asarray(axes * np.sqrt(self.shares + 1e-14 * (self.shares @ lengths) / lengths))
 
 
 class Criterion(ABC):
@@ -61,6 +63,10 @@ class Criterion(ABC):
     @abstractmethod
     def of_root(self, root: Array, estimable: bool) -> float:
         """The log value, from a k×k root of the information on `span`."""
+
+    @abstractmethod
+    def log_values(self, matrices: Array) -> Array:
+        """The log values of a stack of non-singular M: quick, and good enough to rank moves."""
 
     @abstractmethod
     def expand(self, inverse_root: Array, smoothing: float) -> Local:

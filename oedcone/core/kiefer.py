@@ -82,6 +82,15 @@ class Kiefer(Criterion):
         spread = lapack.dtrtri(root)[0].T * self.sizes
         return self.log_scale + log_mean(-2 * _log_singular_values(spread), self.p)
 
+    def log_values(self, matrices: Array) -> Array:
+        spectrum = np.linalg.eigvalsh(self.target.T @ np.linalg.solve(matrices, self.target[None]))
+        logs = -np.log(np.maximum(spectrum, 1e-300 + 1e-16 * np.abs(spectrum[:, -1:])))
+        if self.p == 0 or not self.smooth:
+            return np.asarray(self.log_scale + (logs.mean(axis=1) if self.smooth else logs[:, -1]))
+        anchor = logs[:, :1] if self.p > 0 else logs[:, -1:]
+        mean = np.log1p(np.expm1(self.p * (logs - anchor)).mean(axis=1)) / self.p
+        return np.asarray(self.log_scale + anchor[:, 0] + mean)
+
     def expand(self, inverse_root: Array, smoothing: float) -> Local:
         n, k = self.span.shape
         if self.p == 0 and k == n:

@@ -5,6 +5,7 @@ Nothing here optimises. The information matrix stays as it is, up to the dust.
 
 import numpy as np
 
+from oedcone.core.anchor import Anchor
 from oedcone.core.linalg import Array, union
 from oedcone.core.linear import linear_programme, with_total
 from oedcone.core.polytope import Polytope
@@ -52,7 +53,21 @@ def tidy(
             break
     if best is None:
         return support, raw
-    return _reduce(program, *best[1], loss) if reduce else best[1]
+    design = _meet_floors(program, Anchor(*best[1])) if program.aims.has_floors else best[1]
+    return _reduce(program, *design, loss) if reduce else design
+
+
+def _meet_floors(program: Program, design: Anchor) -> Anchor:
+    """A solver that was cut short may miss a floor. By concavity, some of the anchor mends it."""
+    aims = program.aims
+    logs = program.logs(*design)
+    if aims.floors_hold(logs):
+        return design
+    own, safe = (
+        np.exp(aims.levels(x)[aims.goals :]) for x in (logs, program.logs(*program.anchor))
+    )
+    needed = np.maximum(1 - own, 0.0) / np.maximum(safe - own, 1e-300)
+    return design.mixed(program.anchor, min(1.0, float(needed.max())))
 
 
 def _merit(program: Program, index: Array, weights: Array) -> float:

@@ -56,6 +56,13 @@ class WorstVariance(Criterion):
             return -math.inf
         return self.log_scale - math.log(self._variances(self.span @ lapack.dtrtri(root)[0]).max())
 
+    def log_values(self, matrices: Array) -> Array:
+        moments = np.einsum("xra,xrb->abx", self.points, self.points).reshape(-1, len(self.points))
+        inverses = np.linalg.inv(matrices).reshape(len(matrices), -1)
+        parts = np.array_split(inverses, 1 + len(inverses) * len(self.points) // 2**22)
+        worst = np.concatenate([(part @ moments).max(axis=1) for part in parts])
+        return np.asarray(self.log_scale - np.log(np.maximum(worst, 1e-300)))
+
     def focused(self, previous: Criterion | None, root: Array) -> "WorstVariance":
         """Keep the points seen so far, and add those of largest variance."""
         count, responses, n = self.points.shape

@@ -71,6 +71,8 @@ class Run:
     interrupt: Event = field(default_factory=Event)
     started: float = field(default_factory=time.perf_counter)
     history: list[dict[str, Any]] = field(default_factory=list)
+    steps: int = 0
+    """Newton steps so far: a measure of work that does not depend on the machine."""
 
     def inner(self, tol: float) -> "Run":
         """A run for a subproblem: the same clock, and a history of its own."""

@@ -7,8 +7,9 @@ falls each time the iterate is near the path.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from oedcone.core.expansion import Expansion
 from oedcone.core.linalg import Array
 from oedcone.core.program import Program
 from oedcone.solvers.base import CONVERGED, ITERATIONS, STALLED, Run, Solution
-from oedcone.solvers.newton_system import NewtonSystem
+from oedcone.solvers.newton_system import NewtonSystem, curvature_kinks
 
 
 @dataclass(frozen=True)
@@ -27,12 +28,17 @@ class Schedule:
     primal: bool = False
     first: float | None = None
     shrink: float = 0.2
+    decided: Callable[[Expansion, float, float], bool] | None = None
+    """Given the point, its gap and its violation: whether the caller knows enough."""
 
 
 class Step(NamedTuple):
     slacks: Array
     duals: Array
     y: Array
+
+
+Direction = Callable[[Any, Any], Step]
 
 
 def follow_path(
@@ -56,11 +62,15 @@ def follow_path(
             since = 0 if error < 0.9 * least or not path.finishing(tol) else since + 1
             if error < least:
                 best, least = (path.point, path.x, path.y), error
-            halt = CONVERGED if error <= tol else STALLED if since > 12 else run.halted()
+            enough = error <= tol or (
+                schedule.decided and schedule.decided(path.point, gap, violation)
+            )
+            halt = CONVERGED if enough else STALLED if since > 12 else run.halted()
             if halt or count == schedule.max_steps:
                 reason = halt or ITERATIONS
                 break
             try:
+                run.steps += 1
                 path.advance(gap, tol)
             except np.linalg.LinAlgError:
                 reason = STALLED
@@ -86,6 +96,7 @@ class _Path:
         self.rhs = np.append(polytope.rhs[self.used] / self.scale, total)
         self.loose = np.flatnonzero(~polytope.equal[self.used])
         self.monotone = schedule.primal or not program.smooth
+        self.kinks = curvature_kinks(program)
         self.caps = slice(size, size + len(self.capped))
         self.inequalities = slice(self.caps.stop, None)
 
@@ -97,14 +108,18 @@ class _Path:
         slack = np.maximum((self.rhs - self.rows @ x)[self.loose], 0.1 * blend * total)
         self.slacks = np.concatenate([x, (room - x)[self.capped], slack])
         self.tau = schedule.first or blend / len(self.slacks)
-        self.point = Expansion(program, x, self.tau)
+        self.point = self._expand(x)
         self.y = np.zeros(len(self.rhs))
         self.duals = self.tau / self.slacks
         self.y[self.loose] = self.duals[self.inequalities]
         self._start_duals(blend)
         # The constraints tighten with τ, so that the path exists even if they leave no interior.
         self.relaxation = -0.01 * self._residual() / max(self.tau, 1.0 / len(self.slacks))
-        self.steps_at_tau = 0
+        self.steps_at_tau, self.centred = 0, False
+
+    def _expand(self, x: Array) -> Expansion:
+        """Smooth as much as the barriers together cost: less would only add rounding noise."""
+        return Expansion(self.program, x, self.tau * max(1.0, len(self.slacks) / self.kinks))
 
     def _start_duals(self, blend: float) -> None:
         reduced = self.point.gradient - self.y @ self.rows
@@ -147,29 +162,54 @@ class _Path:
         return float(gap), float(np.abs(self._residual()).max())
 
     def _last_tau(self, tol: float) -> float:
-        return 0.05 * tol / (len(self.slacks) + self.program.rank)
+        return (0.1 if self.program.smooth else 0.3) * tol / (len(self.slacks) + self.kinks)
 
     def finishing(self, tol: float) -> bool:
         """Whether only rounding can still keep the gap above `tol`."""
-        return self.tau <= max(4 * self._last_tau(tol), 1e-13 / len(self.slacks))
+        floor = 1e-13 if self.program.smooth else 3e-8
+        return self.tau <= max(4 * self._last_tau(tol), floor / len(self.slacks))
 
     def advance(self, gap: float, tol: float) -> None:
-        slacks, size = self.slacks, self.program.size
+        """One Newton step."""
+        lower = max(self.tau * self.schedule.shrink, self._last_tau(tol))
+        if due := self.centred and lower < self.tau:
+            self.steps_at_tau, self.centred = 0, False
+            if self.program.smooth:
+                self.tau, due = lower, False
         if self.schedule.primal:
-            self.duals = self.tau / slacks
+            self.duals = self.tau / self.slacks
             self.y[self.loose] = self.duals[self.inequalities]
-        ratio = self.duals / slacks
+        direction = self._directions()
+        if not self.monotone:
+            self._mehrotra(direction, gap, tol)
+            return
+        if due:
+            self._predict(direction, lower)
+            return
+        decrement = self._move(direction(self.tau, 0.0))
+        count, self.steps_at_tau = len(self.slacks), self.steps_at_tau + 1
+        self.centred = decrement <= self.tau * (
+            1.0 if self.program.smooth else 0.1 * count / self.kinks
+        )
+        # Where rounding may soon end the descent, every τ must leave a well-centred iterate.
+        if self.centred and not self.program.smooth and self.tau * count < 1e-5:
+            self.centred = self.gap()[0] <= 5 * self.tau * (count + self.kinks)
+        self.centred |= self.steps_at_tau > 50
+
+    def _directions(self) -> Direction:
+        """Factorise the Newton system, for any complementarity target and change of gradient."""
+        slacks, size, ratio = self.slacks, self.program.size, self.duals / self.slacks
         diagonal, give = ratio[:size].copy(), np.zeros(len(self.rhs))
         diagonal[self.capped] += ratio[self.caps]
         give[self.loose] = 1 / ratio[self.inequalities]
         system = NewtonSystem(self.point, diagonal, self.rows, give)
         dual, primal = self.point.gradient - self.y @ self.rows, self.rhs - self.rows @ self.x
-        if self.monotone:
-            primal += self.relaxation * min(self.tau, 1.0 / len(slacks))
 
-        def direction(target: Array | float) -> Step:
+        def direction(target: Any, tilt: Any) -> Step:
             push = target / slacks
-            right, left = dual + push[:size], primal.copy()
+            right, left = dual + tilt + push[:size], primal.copy()
+            if self.monotone:
+                left += self.relaxation * min(target, 1.0 / len(slacks))
             if len(slacks) == size:
                 change, dy = system.solve(right, left)
             else:
@@ -180,30 +220,33 @@ class _Path:
                 change = np.concatenate([dx, -dx[self.capped], eased * give[self.loose]])
             return Step(change, push - self.duals - ratio * change, dy)
 
-        if self.monotone:
-            step = direction(self.tau)
-            near = self._move(step) <= self.tau * (1.0 if self.schedule.primal else 0.3)
-            self.steps_at_tau += 1
-            if (near or self.steps_at_tau > 50) and self.tau > self._last_tau(tol):
-                self.tau, self.steps_at_tau = self.tau * self.schedule.shrink, 0
-                if not self.program.smooth:
-                    self.point = Expansion(self.program, self.x, self.tau)
-            return
-        affine = direction(0.0)
-        mean = float(slacks @ self.duals) / len(slacks)
+        return direction
+
+    def _predict(self, direction: Direction, tau: float) -> None:
+        """Lower τ along the path's tangent. A Newton step at the new smoothing would overshoot."""
+        old, self.tau = self.tau, 0.98 * self.tau
+        rate = (self._expand(self.x).gradient - self.point.gradient) / (self.tau - old)
+        self.tau = tau
+        step = direction(tau, rate * (tau - old))
+        self.point = self._expand(self.x)
+        self._move(step, enough=0.0)
+
+    def _mehrotra(self, direction: Direction, gap: float, tol: float) -> None:
+        slacks, count, affine = self.slacks, len(self.slacks), direction(0.0, 0.0)
+        mean = float(slacks @ self.duals) / count
         reached = (slacks + _longest(slacks, affine.slacks) * affine.slacks) @ (
             self.duals + _longest(self.duals, affine.duals) * affine.duals
         )
         # The second bound stops complementarity from outrunning a strongly curved objective.
         self.tau = max(
-            mean * min(1.0, reached / len(slacks) / mean) ** 3,
-            min(mean, 3e-3 * gap / len(slacks)),
+            mean * min(1.0, reached / count / mean) ** 3,
+            min(mean, 3e-3 * gap / count),
             self._last_tau(tol),
         )
-        step = direction(self.tau - affine.slacks * affine.duals)
+        step = direction(self.tau - affine.slacks * affine.duals, 0.0)
         if self._slope(step)[0] <= 0 or _longest(slacks, step.slacks) < 0.1:
-            step = direction(self.tau)
-        self._move(step)
+            step = direction(self.tau, 0.0)
+        self._move(step, enough=1e-4)
 
     def _slope(self, step: Step) -> tuple[float, float]:
         """The rise of the barrier Lagrangian along a step, and the part of it that is linear."""
@@ -214,7 +257,7 @@ class _Path:
         barrier = self.tau * float((step.slacks / self.slacks).sum())
         return float(self.point.gradient @ dx) + barrier + linear, linear
 
-    def _move(self, step: Step) -> float:
+    def _move(self, step: Step, enough: float = 0.1) -> float:
         """Backtrack until the barrier Lagrangian rises; return the Newton decrement squared."""
         slope, linear = self._slope(step)
         if not math.isfinite(slope):
@@ -224,14 +267,15 @@ class _Path:
         noise = 1e-14 * (10 + abs(self.point.value))
         for _ in range(40):
             slacks = self.slacks + length * step.slacks
-            point = Expansion(self.program, slacks[: self.program.size], self.tau)
+            point = self._expand(slacks[: self.program.size])
             rise = point.value - self.point.value + length * linear
             rise += self.tau * float(np.log(slacks / self.slacks).sum())
-            if rise >= (0.1 if self.monotone else 1e-4) * length * slope - noise:
+            if rise >= enough * length * slope - noise:
                 break
             length /= 2
         else:
-            raise np.linalg.LinAlgError("the line search failed")
+            if enough:
+                raise np.linalg.LinAlgError("the line search failed")
         along = 1.0 if self.schedule.primal else _longest(self.duals, step.duals, keep)
         self.slacks, self.point = slacks, point
         self.duals, self.y = self.duals + along * step.duals, self.y + along * step.y

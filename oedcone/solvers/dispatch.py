@@ -14,25 +14,51 @@ from oedcone.core.linalg import Array
 from oedcone.core.program import Program, Witness
 from oedcone.core.tidy import tidy
 from oedcone.errors import SolverError, SpecificationError, UnsupportedError
+from oedcone.solvers import (
+    MISOCP,
+    AwayStep,
+    BranchAndBound,
+    Conic,
+    Exchange,
+    FrankWolfe,
+    InteriorPoint,
+    KLExchange,
+    Multiplicative,
+    Round,
+    Simplex,
+    WorkingSet,
+)
 from oedcone.solvers.base import CONVERGED, STALLED, Run, Search, Solution, Solver
-from oedcone.solvers.conic import Conic
 from oedcone.solvers.conic.scope import model_entries
-from oedcone.solvers.interior_point import InteriorPoint
-from oedcone.solvers.working_set import WorkingSet
 
 METHODS: dict[str, Solver] = {
     solver.name: solver
     for solver in (
         WorkingSet(),
+        FrankWolfe(),
+        AwayStep(),
+        Exchange(),
+        Multiplicative(),
         InteriorPoint(),
+        Simplex(),
         Conic("lp"),
         Conic("socp"),
         Conic("sdp"),
+        Round(),
+        KLExchange(),
+        BranchAndBound(),
+        MISOCP(),
     )
 }
 
 DIRECT_CONIC = 500
 """Above this many candidates, a conic solver is faster inside the working set."""
+
+DIRECT_SIMPLEX = 200_000
+"""Above this many, so is the simplex method."""
+
+AUTO_WORK = 10.0
+"""The budget of an exact solve without a time limit: about as many seconds."""
 
 QUICK_CONIC = 2e6
 """A conic model with more entries takes longer than a few seconds."""
@@ -92,11 +118,19 @@ def _is_quick(program: Program) -> bool:
 
 def route(program: Program) -> Route:
     """The method that "auto" takes."""
-    newton = METHODS["working-set"]
+    if program.runs is not None:
+        reason = (
+            "it rounds the relaxation, improves that by exchanges, and then tries for the proof"
+        )
+        return Route(BranchAndBound(work=AUTO_WORK), reason)
+    newton, simplex = METHODS["working-set"], METHODS["simplex"]
     sdp = METHODS["sdp"] if program.size <= DIRECT_CONIC else WorkingSet(METHODS["sdp"])
     reserves = (sdp,) if _is_quick(program) else ()
     if newton.refusal(program):
         return Route(conic_voice(program), "there are too many constraints for dense Newton steps")
+    if simplex.refusal(program) is None:
+        simplex = simplex if program.size <= DIRECT_SIMPLEX else WorkingSet(simplex)
+        return Route(simplex, "c without side constraints is a linear programme", (newton,))
     if program.smooth:
         return Route(newton, "the criterion is smooth, so Newton steps converge fastest", reserves)
     if program.single and reserves:
@@ -109,15 +143,19 @@ def route(program: Program) -> Route:
 
 def voices(program: Program) -> tuple[list[Solver], str | None]:
     """The methods of a cross-check, and a note if one kind has none that applies."""
-    conic = conic_voice(program)
-    wanted = [METHODS["working-set"], conic]
-    if program.size <= DIRECT_CONIC and _is_quick(program):
-        wanted += [METHODS["socp"], METHODS["sdp"]]
+    if program.runs is not None:
+        wanted, spare = [METHODS["branch-and-bound"], METHODS["misocp"]], METHODS["kl-exchange"]
+    else:
+        wanted, spare = [METHODS["working-set"], conic_voice(program)], METHODS["interior-point"]
+        if program.size <= DIRECT_SIMPLEX:
+            wanted.append(METHODS["simplex"])
+        if program.size <= DIRECT_CONIC and _is_quick(program):
+            wanted += [METHODS["socp"], METHODS["sdp"]]
     able = [solver for solver in wanted if solver.refusal(program) is None]
     for solver in wanted[:2]:
         if all(other.kind != solver.kind for other in able):
-            second = [s for s in (METHODS["interior-point"],) if s.refusal(program) is None]
-            return [*able, *second], f"No {solver.kind} method applies: {solver.refusal(program)}."
+            able += [spare] if spare.refusal(program) is None else []
+            return able, f"No {solver.kind} method applies: {solver.refusal(program)}."
     return able, None
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from oedcone.core.linalg import Array
 from oedcone.core.program import Program
-from oedcone.solvers.base import CONVERGED, Run, Solution, Solver
+from oedcone.solvers.base import ITERATIONS, STALLED, Run, Solution, Solver
 from oedcone.solvers.central_path import Schedule, follow_path
 
 
@@ -27,6 +27,10 @@ class Newton(Solver):
     def resume(self, program: Program, run: Run, start: Array, gap: float) -> Solution:
         schedule = Schedule() if self.patient else Schedule(max_steps=12 if program.smooth else 60)
         solution = follow_path(program, run, run.tol, schedule, start, gap)
-        if self.patient and solution.stop_reason != CONVERGED and not run.halted():
+        # At tolerances near rounding a stall is no fault of the start.
+        failed = solution.stop_reason == ITERATIONS or (
+            solution.stop_reason == STALLED and run.tol > 1e-7
+        )
+        if self.patient and failed:
             return self.run(program, run)
         return solution

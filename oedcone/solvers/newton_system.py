@@ -24,6 +24,13 @@ def curvature_rank(program: Program) -> int:
     return columns
 
 
+def curvature_kinks(program: Program) -> int:
+    """How many log barriers smooth the objective: eigenvalues, prediction points and aims."""
+    rough = (criterion for _, criterion in program.terms if not criterion.smooth)
+    most = max((len(getattr(c, "labels", c.span.T)) for c in rough), default=0)
+    return most + len(program.aims.offsets)
+
+
 def size_refusal(program: Program, size: int) -> str | None:
     """Why Newton steps on `size` candidates would not fit in memory."""
     rows = len(program.polytope.rhs)

@@ -104,7 +104,7 @@ def _newton(
     for step in (1.0, 0.6, 0.25, 0.1, 0.03, 0.01, 1e-3):
         trial = goal if step == 1 else x + step * (goal - x)
         value, factor = _at(criterion, rows, trial)
-        if value >= local.value + 0.2 * step * slope - 1e-14 * (10 + abs(value)):
+        if value >= local.value + 0.2 * step * slope - 1e-14 * (10 + abs(local.value)):
             return trial, value, factor
     raise np.linalg.LinAlgError("the line search failed")
 

@@ -192,7 +192,11 @@ class _Search:
         target: float,
     ) -> _Round:
         """Solve on the members, drop those far from tight, add violators, and repeat."""
-        best, idle, final = None, 0, self.run.tol * (1e-3 if self.built_in else 0.02)
+        best, idle, final = (
+            None,
+            0,
+            self.run.tol * (1e-3 if self.built_in and shortlist.smooth else 0.05),
+        )
         while True:
             tol = (
                 final if len(members) == shortlist.size else max(final, min(0.03 * gap, gap * gap))
@@ -264,7 +268,7 @@ class _Search:
             small = shortlist.restrict(index[keep], whiten=True)
             inner = Newton(patient=False).resume(
                 small.program,
-                self.run.inner(self.run.tol * 1e-3),
+                self.run.inner(self.run.tol * (1e-3 if shortlist.smooth else 0.05)),
                 weights[keep],
                 dust * 1e-2,
             )
@@ -277,7 +281,7 @@ class _Search:
                 )
                 if own.gap <= target:
                     return own
-                if value >= found.log_value - self.run.tol * 1e-3:
+                if value >= found.log_value - self.run.tol * 1e-2:
                     return lent
         return found
 

@@ -37,14 +37,20 @@ def _defaults(solver: str, run: Run) -> dict[str, Any]:
     return {"time_limit": seconds} if solver == "HIGHS" and limited else {}
 
 
-def solve(problem: Any, solver: str, options: Mapping[str, Any], run: Run) -> str:
-    """Fill in the problem's variables and duals, and return why the solver stopped."""
+def require(solver: str) -> str:
+    """The solver's name as cvxpy spells it, if it is installed."""
     name = solver.upper()
     if name != "CLARABEL" and name not in installed():
         remedy = f"Install oedcone with its '{_EXTRAS[name]}' extra. " if name in _EXTRAS else ""
         raise SolverError(
             f"The solver {name} is not installed. {remedy}Installed: {', '.join(installed())}."
         )
+    return name
+
+
+def solve(problem: Any, solver: str, options: Mapping[str, Any], run: Run) -> str:
+    """Fill in the problem's variables and duals, and return why the solver stopped."""
+    name = require(solver)
     settings = {**_defaults(name, run), **options}
     try:
         # The long way round raises no warnings, which could not be silenced safely in threads.

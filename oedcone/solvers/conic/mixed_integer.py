@@ -1,0 +1,51 @@
+"""Exact designs as mixed-integer second-order cone programmes (Sagnol and Harman, 2015)."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from oedcone.core.program import Program
+from oedcone.solvers.base import CONVERGED, Run, Solution, Solver
+from oedcone.solvers.conic import Conic
+from oedcone.solvers.conic.scope import form_refusal
+
+
+@dataclass(frozen=True)
+class MISOCP(Solver):
+    """Solve the SOCP with whole counts through cvxpy, on "SCIP" or "MOSEK".
+
+    `options` go to the solver unchanged. Its own bound is not checkable, and has been seen 0.1%
+    off: the result's bound is the certificate of the relaxation, solved on Clarabel.
+    """
+
+    exact = True
+    merit = "independent of the built-in search; needs SCIP or MOSEK, and is slow"
+
+    solver: str = "SCIP"
+    options: Mapping[str, Any] = field(default_factory=dict, hash=False)
+
+    def __post_init__(self) -> None:
+        Conic("socp", self.solver)
+
+    @property
+    def name(self) -> str:
+        return "misocp"
+
+    @property
+    def kind(self) -> str:
+        return "conic"
+
+    def _refusal(self, program: Program) -> str | None:
+        return form_refusal("socp", program)
+
+    def run(self, program: Program, run: Run) -> Solution:
+        from oedcone.solvers.conic.backend import require, solve
+        from oedcone.solvers.conic.model import Formulation
+
+        require(self.solver)
+        witness = Conic("socp").run(replace(program, runs=None), run.inner(run.tol)).witness
+        formulation = Formulation(program, "socp")
+        reason = solve(formulation.problem, self.solver, self.options, run)
+        if reason == CONVERGED:
+            reason = f"{self.solver.upper()} finished its search, which is not checked"
+        return Solution(*formulation.design(), witness, reason)

@@ -1,6 +1,7 @@
 """oedcone: declare an optimal design problem, solve it, and get a proof of how good the design is."""
 
 from oedcone import solvers
+from oedcone.ellipsoids import Ellipsoid, enclosing_ellipsoid
 from oedcone.errors import (
     ConvergenceWarning,
     DesignError,
@@ -12,7 +13,11 @@ from oedcone.errors import (
 )
 from oedcone.modelling.criteria import A, D, E, G, I, Phi, c
 from oedcone.modelling.expressions import count, counts, mean, share, total, weights
+from oedcone.modelling.glm import GLM
 from oedcone.modelling.linear import Linear
+from oedcone.modelling.nonlinear import Nonlinear
+from oedcone.modelling.ode import ODE
+from oedcone.modelling.prior import Prior
 from oedcone.modelling.region import Interval
 from oedcone.modelling.several import compound, efficiency, maximin
 from oedcone.modelling.space import Space
@@ -23,19 +28,24 @@ from oedcone.report.result import Result
 __version__ = "0.1.0"
 
 __all__ = [
+    "GLM",
+    "ODE",
     "A",
     "ConvergenceWarning",
     "D",
     "Design",
     "DesignError",
     "E",
+    "Ellipsoid",
     "G",
     "I",
     "InfeasibleError",
     "Interval",
     "Linear",
+    "Nonlinear",
     "NotEstimableError",
     "Phi",
+    "Prior",
     "Problem",
     "Result",
     "SolverError",
@@ -47,6 +57,7 @@ __all__ = [
     "count",
     "counts",
     "efficiency",
+    "enclosing_ellipsoid",
     "maximin",
     "mean",
     "share",

@@ -3,7 +3,6 @@
 import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,9 +24,9 @@ from oedcone.modelling.names import unknown
 from oedcone.modelling.placing import place
 from oedcone.modelling.setting import Setting
 from oedcone.modelling.several import check_criterion
-from oedcone.modelling.solving import Task
 from oedcone.modelling.space import Space
 from oedcone.modelling.spec import Spec, check_runs, name_constraints, settle
+from oedcone.modelling.task import Task
 from oedcone.report.certificate import Certificate, percent
 from oedcone.report.cross_check import CrossCheck, Trial
 from oedcone.report.cvxpy_model import CvxpyModel
@@ -185,7 +184,7 @@ class Problem(Displayed):
     def relaxed(self) -> "Problem":
         """The same problem with fractions of runs allowed."""
         relaxed = object.__new__(Problem)
-        relaxed._model, relaxed._task = self._model, Task(replace(self._task.spec, whole=False))
+        relaxed._model, relaxed._task = self._model, self._task.relaxed()
         return relaxed
 
     def solve(
@@ -205,7 +204,7 @@ class Problem(Displayed):
         gets each row of the history.
         """
         result = self._solve(dispatch.resolve(method), tol, time_limit, seed, progress)
-        if not result.is_optimal and not self._task.spec.whole:
+        if not result.is_optimal:
             warnings.warn(
                 f"{result.method} stopped ({result.stop_reason}) with an efficiency of at least"
                 f" {percent(result.efficiency_bound)}, short of tol={tol:g}.",
@@ -269,7 +268,7 @@ class Problem(Displayed):
             solvers, absent = dispatch.voices(program)
         else:
             listed = [methods] if isinstance(methods, str | Solver) else methods
-            solvers = [dispatch.resolve(m) or dispatch.route(program).solver for m in listed]
+            solvers = [dispatch.resolve(m) or self._task.route().solver for m in listed]
             if len(kinds := {solver.kind for solver in solvers}) == 1:
                 absent = f"Only {kinds.pop()} methods were asked for."
         if time_limit is None and program.runs is not None:
@@ -291,7 +290,7 @@ class Problem(Displayed):
     def plan(self) -> Plan:
         """The method that "auto" takes and why, and whether each other method applies."""
         with one_blas_thread():
-            return Plan(self._task.compiled.program)
+            return Plan(self._task.compiled.program, self._task.route())
 
     def to_cvxpy(self, form: str | None = None) -> CvxpyModel:
         """The cvxpy model: "lp", "socp" or "sdp"; by default the SOCP where there is one."""

@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from oedcone.core.aims import FLOOR_TOLERANCE, Aims
 from oedcone.core.anchor import Anchor, find_anchor
+from oedcone.core.linear import feasible_vertex
 from oedcone.core.program import Program
 from oedcone.errors import InfeasibleError
-from oedcone.modelling import diagnosis
+from oedcone.modelling import diagnosis, whole_runs
 from oedcone.modelling.layout import Layout, Optimum
 from oedcone.solvers import dispatch
 from oedcone.solvers.base import Run
@@ -22,21 +24,30 @@ class Compiled:
     program: Program
 
 
+class Solved(NamedTuple):
+    compiled: Compiled
+    outcome: dispatch.Outcome
+
+
 def compile_layout(layout: Layout, optimum: Optimum) -> Compiled:
     """Raises InfeasibleError or NotEstimableError, with the cause, where no design exists."""
     diagnosis.check_candidates(layout)
     feasible = layout.polytope()
     anchor = find_anchor(feasible, layout.candidates)
     if anchor is None:
+        if layout.spec.whole and feasible_vertex(layout.polytope(whole=False)) is not None:
+            raise whole_runs.no_whole_design(layout, feasible=False)
         raise diagnosis.infeasible(layout)
     if not feasible.is_simplex:
         diagnosis.check_reachable(layout, anchor)
     program = replace(layout.program(feasible, optimum), start=anchor)
+    if layout.spec.whole:
+        whole_runs.check_runs(layout, program)
     return Compiled(layout, _with_floors(layout, program) if program.aims.has_floors else program)
 
 
 def _with_floors(layout: Layout, program: Program) -> Program:
-    """Maximise the least floor: that design's points join the anchor, so that the floors can hold."""
+    """Maximise the least floor, and move the anchor so far towards that design that all hold."""
     aims, floors = program.aims, list(layout.spec.floors)
 
     def best(names: list[str]) -> dispatch.Outcome:
@@ -53,4 +64,5 @@ def _with_floors(layout: Layout, program: Program) -> Program:
             f"No design meets these constraints together: {'; '.join(names)}. At best, all reach"
             f" {math.exp(best(names).log_upper):.4%} of their levels. Lower one of them."
         )
-    return replace(program, start=program.anchor.mixed(Anchor(found.index, found.weights)))
+    share = math.exp(-min(max(found.log_value / 2, 1e-9), 0.5))
+    return replace(program, start=program.anchor.mixed(Anchor(found.index, found.weights), share))

@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -15,8 +14,7 @@ from oedcone.core.linalg import EPS, Array, compress, graded_svd, pivots, power_
 from oedcone.core.rows import blocks
 from oedcone.core.worst_variance import WorstVariance
 from oedcone.errors import SpecificationError
-from oedcone.modelling.model import Fitted
-from oedcone.modelling.names import real_array, show, unknown
+from oedcone.modelling.names import real_array, show
 from oedcone.modelling.setting import Setting
 from oedcone.modelling.space import Space
 
@@ -70,24 +68,6 @@ def _hashable(given: Any) -> Any:
     return tuple(given.items()) if isinstance(given, dict) else given
 
 
-def positions(name: Any, fitted: Fitted) -> list[int]:
-    """The parameters that a parameter's name, a term's name or a position stands for."""
-    count = len(fitted.parameters)
-    if isinstance(name, numbers.Integral):
-        if not -count <= int(name) < count:
-            raise SpecificationError(f"There is no parameter {name}: the model has {count}.")
-        return [int(name) % count]
-    known = {**fitted.terms, **{p: [j] for j, p in enumerate(fitted.parameters)}}
-
-    def plain(text: str) -> list[str]:  # Spaces, backticks and the order of factors are free.
-        return sorted(re.sub(r"[\s`]", "", text).split(":"))
-
-    matches = [name] if name in known else [k for k in known if plain(k) == plain(str(name))]
-    if not matches:
-        raise unknown("parameter or term", name, [k for k in known if k != "1"])
-    return known[matches[0]]
-
-
 class Phi(Single):
     """Kiefer's matrix mean of order p ≤ 1: A at −1, D at 0, E at −inf.
 
@@ -114,7 +94,7 @@ class Phi(Single):
         if of is None:
             return np.eye(n)
         if isinstance(of, tuple):
-            chosen = dict.fromkeys(j for name in of for j in positions(name, fitted))
+            chosen = dict.fromkeys(j for name in of for j in fitted.positions(name))
             if not chosen:
                 raise SpecificationError(f"The terms in {self} have no parameters.")
             return np.eye(n)[list(chosen)]
@@ -222,7 +202,7 @@ class c(Single):
             vector = target.ravel()
         else:
             for name, value in ({target: 1.0} if isinstance(target, str) else target).items():
-                if len(at := positions(name, fitted)) != 1:
+                if len(at := fitted.positions(name)) != 1:
                     raise SpecificationError(
                         f"The term {name!r} has {len(at)} parameters. Name one of"
                         f" {[fitted.parameters[j] for j in at]}, or use A(of=[{name!r}])."

@@ -43,9 +43,7 @@ def culprits(rows: Sequence[Rows], fails: Callable[[list[Rows]], bool]) -> str:
 
 
 def infeasible(layout: Layout) -> InfeasibleError:
-    """The error for an empty polytope."""
-    if feasible_vertex(layout.polytope(whole=False)) is not None:
-        return not_whole(layout)
+    """The error for constraints that not even fractions of runs can meet."""
     names = culprits(
         layout.on_weights, lambda rows: feasible_vertex(layout.polytope(rows, whole=False)) is None
     )

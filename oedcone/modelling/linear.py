@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from oedcone.core.linalg import Array
-from oedcone.errors import SpecificationError
 from oedcone.modelling import mathml
 from oedcone.modelling.display import Block, Heading
 from oedcone.modelling.formula import FittedFormula, Formula
@@ -148,8 +147,8 @@ class FittedLinear(Fitted):
     def predictors(self, table: pd.DataFrame) -> list[Array]:
         return [self.matrix(table)[:, None]]
 
-    def information(self, table: pd.DataFrame) -> list[Array]:
-        matrix = self.matrix(table)
+    def information(self, table: pd.DataFrame, matrix: Array | None = None) -> list[Array]:
+        matrix = self.matrix(table) if matrix is None else matrix
         if self._variance is not None:
             matrix = matrix / deviations(self._variance, table)[:, np.newaxis]
         return [matrix[:, None]]

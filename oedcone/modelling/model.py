@@ -1,5 +1,7 @@
 """What every model offers once it has met a space."""
 
+import numbers
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +12,7 @@ import pandas as pd
 from oedcone.core.linalg import Array
 from oedcone.errors import SpecificationError
 from oedcone.modelling.display import Displayed
-from oedcone.modelling.names import candidate
+from oedcone.modelling.names import candidate, unknown
 from oedcone.modelling.quantities import Quantity
 from oedcone.modelling.space import Space
 
@@ -34,6 +36,23 @@ class Fitted(ABC):
     @abstractmethod
     def predictors(self, table: pd.DataFrame) -> list[Any]:
         """The gradient of the mean response in the parameters, of shape (m, r, n)."""
+
+    def positions(self, name: Any) -> list[int]:
+        """The parameters that a parameter's name, a term's name or a position stands for."""
+        count = len(self.parameters)
+        if isinstance(name, numbers.Integral):
+            if not -count <= int(name) < count:
+                raise SpecificationError(f"There is no parameter {name}: the model has {count}.")
+            return [int(name) % count]
+        known = {**self.terms, **{p: [j] for j, p in enumerate(self.parameters)}}
+
+        def plain(text: str) -> list[str]:  # Spaces, backticks and the order of factors are free.
+            return sorted(re.sub(r"[\s`]", "", text).split(":"))
+
+        matches = [name] if name in known else [k for k in known if plain(k) == plain(str(name))]
+        if not matches:
+            raise unknown("parameter or term", name, [k for k in known if k != "1"])
+        return known[matches[0]]
 
     def gradient(self, function: Callable[..., Any]) -> list[Array]:
         """The gradient of a function of the parameters."""

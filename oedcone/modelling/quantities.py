@@ -25,8 +25,8 @@ def floated(table: pd.DataFrame) -> pd.DataFrame:
 class Quantity:
     """What the user wrote for a per-candidate quantity. `@name` in a string is fixed now."""
 
-    def __init__(self, given: Any) -> None:
-        self.text = show(given)
+    def __init__(self, given: Any, text: str | None = None) -> None:
+        self.text = text or show(given)
         self.scope: dict[str, Any] = {}
         if isinstance(given, str):
             found = caller_variables(re.findall(r"@([^\W\d]\w*)", given))
@@ -46,7 +46,7 @@ class Quantity:
 
     def values(self, table: pd.DataFrame) -> Array:
         """One value per row of the table."""
-        values = np.asarray(self._evaluate(table))
+        values = np.asarray(self.evaluate(table))
         if values.ndim == 0:
             return np.full(len(table), values)
         if values.shape != (len(table),):
@@ -57,7 +57,8 @@ class Quantity:
             )
         return values
 
-    def _evaluate(self, table: pd.DataFrame) -> Any:
+    def evaluate(self, table: pd.DataFrame) -> Any:
+        """Whatever the string or function gives, of any shape."""
         given = self.given
         if isinstance(given, np.ndarray):
             return given

@@ -109,10 +109,45 @@ class Region:
         Gauss–Legendre on a box; on a cut region, or in many dimensions, 2¹⁶ Sobol points.
         """
         count = len(self.intervals)
-        if count > 7 or any(name is None for name, _ in self.steps):
+        if count > 7 or self.is_cut:
             table = self._everywhere(self._scatter(max(10, 16 - int(math.log2(len(self.base))))))[0]
             return table, np.full(len(table), 1 / max(1, len(table)))
         nodes, weights = np.polynomial.legendre.leggauss({1: 400, 2: 48, 3: 16, 4: 8}.get(count, 5))
         table, node = self._everywhere(self._product((nodes + 1) / 2))
         mass = self._product(weights).prod(axis=1)[node]
         return table, mass / mass.sum()
+
+    @property
+    def is_cut(self) -> bool:
+        return any(name is None for name, _ in self.steps)
+
+    def probes(self) -> pd.DataFrame:
+        """Where the search for peaks looks first: the grid, scattered points, and near the ends.
+
+        A dose or a time often matters on a log scale, far inside the first cell of the grid.
+        """
+        scatter = self._scatter(max(6, 11 - int(math.log2(len(self.base)))))
+        squeezed = 10.0 ** (-7 * scatter[: len(scatter) // 4])
+        extra = self._everywhere(np.vstack([scatter, squeezed, 1 - squeezed[::4]]))[0]
+        return pd.concat([self.start(), extra], ignore_index=True)
+
+    def snapped(self, coordinates: Array) -> Array:
+        """Coordinates within rounding of the grid, put on it."""
+        nearest = np.round(coordinates * (self.levels - 1)) / (self.levels - 1)
+        return np.where(np.abs(nearest - coordinates) < 1e-6, nearest, coordinates)
+
+    def leaders(self, table: pd.DataFrame, radius: float, tags: Array | None = None) -> Array:
+        """For each row, the first leader within `radius` that has its discrete settings and tags."""
+        columns = [pd.factorize(table[name])[0] for name in self.base.columns]
+        place = np.column_stack(
+            [self.coordinates(table), *columns, *([] if tags is None else tags)]
+        )
+        leader = np.full(len(table), -1)
+        while (waiting := np.flatnonzero(leader < 0)).size:
+            near = np.abs(place[waiting] - place[waiting[0]]).max(axis=1) <= min(radius, 0.45)
+            leader[waiting[near]] = waiting[0]
+        return leader
+
+    def apart(self, table: pd.DataFrame, radius: float, most: int) -> Array:
+        """The first `most` rows that are not within `radius` of an earlier one of them."""
+        return np.unique(self.leaders(table, radius))[:most]

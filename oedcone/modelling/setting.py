@@ -75,7 +75,11 @@ class Setting:
         wider._predictions = {
             k: v for k, v in self._predictions.items() if k[1] or k[0] is not None
         }
-        if not searched:
+        if searched:  # The same coordinates, so that a witness carries over.
+            wider.candidates = [
+                c.widened(Rows(r)) for c, r in zip(self.candidates, rows, strict=True)
+            ]
+        else:
             wider.region_points = self.region_points
         return wider
 

@@ -39,6 +39,11 @@ class Spec:
                 "`existing` needs `runs`, the number of new runs. For an approximate design, call"
                 " .relaxed() on that problem."
             )
+        if self.runs == "free" and self.setting.space._region is not None:
+            raise UnsupportedError(
+                "runs='free' needs a fixed list of candidates: use levels in place of an Interval,"
+                " or a number of runs."
+            )
         for constraint in self.linear.values():
             expression = constraint.difference
             if "runs" in expression._units and self.runs is None:

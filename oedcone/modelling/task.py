@@ -1,20 +1,23 @@
-"""Compile and solve a declared problem, on a list of candidates or on a continuous region."""
+"""A declared problem on its way to a design: compiled once, then solved or used as a yardstick."""
 
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any
 
-from oedcone.modelling.compiled import REFERENCE_TOL, Compiled, compile_layout
+import numpy as np
+import pandas as pd
+
+from oedcone.errors import SolverError, SpecificationError
+from oedcone.modelling import refine
+from oedcone.modelling.compiled import REFERENCE_TOL, Compiled, Solved, compile_layout
 from oedcone.modelling.criteria import Criterion
 from oedcone.modelling.layout import Layout
+from oedcone.modelling.placing import place
 from oedcone.modelling.spec import Spec
-from oedcone.solvers import dispatch
+from oedcone.modelling.whole_runs import no_whole_design
+from oedcone.solvers import KLExchange, dispatch
 from oedcone.solvers.base import Run, Solver
-
-
-class Solved(NamedTuple):
-    compiled: Compiled
-    outcome: dispatch.Outcome
+from oedcone.solvers.exact.whole import NoWholeDesign
 
 
 class Task:
@@ -22,13 +25,57 @@ class Task:
 
     def __init__(self, spec: Spec) -> None:
         self.spec, self.layout = spec, Layout(spec)
+        self.region = spec.setting.space._region
 
     @cached_property
     def compiled(self) -> Compiled:
         return compile_layout(self.layout, self.optimum)
 
+    def relaxed(self) -> "Task":
+        return Task(replace(self.spec, whole=False)) if self.spec.whole else self
+
+    def searched(self, points: pd.DataFrame) -> "Task":
+        """The task with more points of its region as candidates."""
+        return Task(replace(self.spec, setting=self.spec.setting.extended(points, searched=True)))
+
+    def route(self) -> dispatch.Route:
+        """What "auto" runs."""
+        if self.region is not None and self.spec.whole:
+            reason = (
+                "a proof on the grid would say nothing of the region; the runs then leave the grid"
+            )
+            return dispatch.Route(KLExchange(), reason)
+        return dispatch.route(self.compiled.program)
+
     def solve(self, solver: Solver | None, run: Run) -> Solved:
-        return Solved(self.compiled, dispatch.solve(self.compiled.program, solver, run))
+        if self.region is None:
+            return self.solve_listed(solver, run)
+        if self.spec.whole:
+            return refine.exact(self, solver or self.route().solver, run)
+        return refine.approximate(self, solver, run)
+
+    def solve_listed(self, solver: Solver | None, run: Run) -> Solved:
+        """Solve on the candidates at hand."""
+        program = self.compiled.program
+        try:
+            return Solved(self.compiled, dispatch.solve(program, self._started(solver), run))
+        except NoWholeDesign as proof:
+            if self.region is None:
+                raise no_whole_design(self.layout, feasible=proof.feasible) from None
+            raise SolverError(
+                "No design in whole runs on the region's grid meets the constraints and estimates"
+                " the target. One may exist off the grid: use levels that suit the constraints."
+            ) from None
+
+    def _started(self, solver: Any) -> Any:
+        """The solver with its starting design, if it has one, as amounts on the candidates."""
+        start = getattr(solver, "start", None)
+        if start is None or isinstance(start, str):
+            return solver
+        placed = place(start, self.spec.setting, "The starting design")
+        if placed.setting is not self.spec.setting:
+            raise SpecificationError("The starting design has points that are not candidates.")
+        return replace(solver, start=np.bincount(placed.index, placed.amounts, len(placed.setting)))
 
     @cached_property
     def reference(self) -> Solved:
@@ -39,14 +86,9 @@ class Task:
         """A criterion's best log value under the linear constraints, in approximate designs."""
         spec = self.spec
         if (criterion, scenario) not in spec.optima:
-            alone = Task(
-                replace(
-                    spec,
-                    criterion=criterion,
-                    constraints=spec.linear,
-                    whole=False,
-                    scenario=scenario,
-                )
+            linear: dict[str, Any] = spec.linear
+            alone = replace(
+                spec, criterion=criterion, constraints=linear, whole=False, scenario=scenario
             )
-            spec.optima[criterion, scenario] = alone.reference.outcome.log_value
+            spec.optima[criterion, scenario] = Task(alone).reference.outcome.log_value
         return spec.optima[criterion, scenario]

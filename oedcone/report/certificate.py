@@ -10,11 +10,11 @@ from oedcone.core import certificate as core
 from oedcone.core.linalg import Array
 from oedcone.core.threads import one_blas_thread
 from oedcone.errors import SolverError
+from oedcone.modelling.compiled import Solved
 from oedcone.modelling.criteria import Single
 from oedcone.modelling.display import Block, Displayed, Facts, Heading, number
 from oedcone.modelling.names import listing
 from oedcone.modelling.restrictions import row_prices
-from oedcone.modelling.solving import Solved
 from oedcone.report.scored import Scored, frozen
 
 

@@ -6,8 +6,9 @@ import pandas as pd
 
 from oedcone.core.threads import one_blas_thread
 from oedcone.errors import InfeasibleError, SolverError, SpecificationError, UnsupportedError
+from oedcone.modelling.compiled import Solved
 from oedcone.modelling.display import Block, Displayed, Heading, Table, counted
-from oedcone.modelling.solving import Solved, Task
+from oedcone.modelling.task import Task
 from oedcone.report.certificate import Certificate
 from oedcone.report.result import Result
 from oedcone.report.scored import Scored

@@ -10,8 +10,8 @@ from oedcone.solvers import dispatch
 class Plan(Displayed):
     """What `Problem.plan` returns."""
 
-    def __init__(self, program: Program) -> None:
-        self._route = dispatch.route(program)
+    def __init__(self, program: Program, route: dispatch.Route) -> None:
+        self._route = route
         self._refusals = {name: s.refusal(program) for name, s in dispatch.METHODS.items()}
 
     @property

@@ -6,9 +6,9 @@ import numpy as np
 
 from oedcone.core.aims import FLOOR_TOLERANCE
 from oedcone.core.linalg import Array
-from oedcone.modelling.compiled import Compiled
+from oedcone.modelling.compiled import Compiled, Solved
 from oedcone.modelling.placing import Placed
-from oedcone.modelling.solving import Solved, Task
+from oedcone.modelling.task import Task
 
 
 def frozen(array: Array) -> Array:

@@ -1,0 +1,78 @@
+"""Why no design in whole runs exists, and how many runs would do."""
+
+import math
+import time
+
+import numpy as np
+
+from oedcone.core.linalg import NO_INDEX
+from oedcone.core.linear import feasible_vertex
+from oedcone.core.program import Program
+from oedcone.errors import DesignError, InfeasibleError, NotEstimableError
+from oedcone.modelling.diagnosis import culprits
+from oedcone.modelling.layout import Layout
+from oedcone.modelling.names import listing
+from oedcone.modelling.restrictions import Rows, polytope
+from oedcone.solvers.exact.rounding import lacking, nearest_counts
+
+SEARCH_SECONDS = 3.0
+
+
+def _has_design(rows: list[Rows], size: int, runs: int) -> bool | None:
+    """Whether whole runs can meet these constraints; None if the MILP gave up."""
+    feasible = polytope(rows, size, runs)
+    if feasible_vertex(feasible) is None:
+        return False
+    counts, proven = nearest_counts(feasible, runs, np.arange(size), seconds=SEARCH_SECONDS)
+    return True if counts is not None else False if proven else None
+
+
+def least_runs(program: Program) -> tuple[int, bool]:
+    """A lower bound on the runs that can estimate the target, and whether it is attained."""
+    terms = program.terms
+    least = max(math.ceil(lacking(t, NO_INDEX)[1] / t.candidates.responses) for t in terms)
+    plain = all(c.responses == 1 and k.span.shape[1] == c.rank for c, k in terms)
+    return least, plain and program.polytope.is_simplex
+
+
+def check_runs(layout: Layout, program: Program) -> None:
+    """Raise if the runs are fewer than the directions that they must see."""
+    least, attained = least_runs(program)
+    if layout.runs < least:
+        given = (
+            f"The constraints allow {layout.runs:.0f}"
+            if layout.free
+            else f"runs={layout.runs:.0f} gives too few"
+        )
+        new = " new" if layout.setting.old_runs else ""
+        raise NotEstimableError(
+            f"{given} runs to estimate what {layout.spec.criterion} needs. It takes at least"
+            f" {least}{new} runs{', and that many suffice' if attained else ''}."
+        )
+
+
+def no_whole_design(layout: Layout, *, feasible: bool) -> DesignError:
+    """The error once it is proven that no exact design is feasible or, if `feasible`, of use."""
+    spec, runs = layout.spec, int(layout.runs)
+    design = "design in whole runs" if layout.free else f"design of {runs} whole runs"
+    if feasible and spec.floors:
+        return InfeasibleError(f"No {design} meets these constraints: {listing(spec.constraints)}.")
+    if feasible:
+        within = (
+            f" within the constraints ({listing(spec.constraints)})" if spec.constraints else ""
+        )
+        return NotEstimableError(
+            f"No {design}{within} can estimate what {spec.criterion} needs. The runs are too few:"
+            " add some" + (", or relax a constraint." if within else ".")
+        )
+    names = culprits(layout.on_weights, lambda rows: _has_design(rows, layout.size, runs) is False)
+    advice, deadline = "", time.perf_counter() + SEARCH_SECONDS
+    for more in range(runs + 1, runs + (0 if layout.free else 101)):
+        rows = [Rows.of(k, v, layout.setting.table, more) for k, v in spec.linear.items()]
+        found = _has_design(rows, layout.size, more)
+        advice = f" The least larger number of runs that can is {more}." if found else ""
+        if found is not False or time.perf_counter() > deadline:
+            break
+    return InfeasibleError(
+        f"No {design} meets these constraints, although fractions of runs could: {names}.{advice}"
+    )

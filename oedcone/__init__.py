@@ -1,6 +1,6 @@
 """oedcone: declare an optimal design problem, solve it, and get a proof of how good the design is."""
 
-from oedcone import solvers
+from oedcone import plots, solvers
 from oedcone.ellipsoids import Ellipsoid, enclosing_ellipsoid
 from oedcone.errors import (
     ConvergenceWarning,
@@ -62,6 +62,7 @@ __all__ = [
     "mean",
     "share",
     "solvers",
+    "plots",
     "total",
     "weights",
 ]

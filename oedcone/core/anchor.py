@@ -30,9 +30,20 @@ class Anchor(NamedTuple):
         return Anchor(index, np.bincount(place, weights))
 
 
+def common_spanning(models: Sequence[Candidates]) -> Array:
+    """Few candidates that span every model well; similar scenarios share theirs."""
+    first, *others = dict.fromkeys(models)
+    index = first.spanning
+    for candidates in others:
+        root = candidates.root(index, np.ones(len(index)))
+        if row_space(root, 1e-2).shape[1] < candidates.rank:
+            index = union(index, candidates.spanning)
+    return index
+
+
 def find_anchor(polytope: Polytope, models: Sequence[Candidates]) -> Anchor | None:
     """Average feasible designs until no other one sees a new direction; None if there are none."""
-    spanning = union(*(candidates.spanning for candidates in models))
+    spanning = common_spanning(models)
     if polytope.is_simplex:
         return Anchor(spanning, np.full(len(spanning), polytope.total / len(spanning)))
     first = feasible_vertex(polytope, spanning)

@@ -1,5 +1,6 @@
 """The candidates' information in whitened coordinates, and the passes over it."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -20,6 +21,7 @@ from oedcone.core.linalg import (
 )
 from oedcone.core.rows import Rows, blocks
 
+IN_MEMORY = 1 << 16
 MAX_STRATA = 1 << 15
 MAX_LEVERAGE = 1e6
 """A candidate this far outside the whitening sample joins it."""
@@ -78,6 +80,43 @@ class Candidates:
         """Candidates whose rows are well scaled as they are, and no longer than `reach`."""
         return cls(Rows(rows), None, fixed, reach, np.arange(len(rows)), NO_INDEX)
 
+    def whitened_on(self, index: Array, fixed: Array) -> tuple["Candidates", Array]:
+        """Only these sorted candidates, whitened anew on what they and `fixed` see; and the map."""
+        mean = replace(self, fixed=fixed).root(index, np.full(len(index), 1 / max(1, len(index))))
+        _, sigma, vt = np.linalg.svd(mean, full_matrices=False)
+        seen = sigma > 1e-11 * sigma[0]
+        transform = vt[seen].T / sigma[seen]
+        if self.basis is None or len(index) <= IN_MEMORY:
+            rows = self.take(index) @ transform
+            reach = float(np.sqrt(np.square(rows).sum(axis=(1, 2)).max(initial=0.0)))
+            return Candidates.white(rows, fixed @ transform, reach), transform
+        # Too many to copy: a view, in coordinates of its own.
+        rows, basis = (
+            self.rows.only(index),
+            replace(self.basis, transform=self.basis.transform @ transform),
+        )
+        best, leverage = _scan(rows, basis, np.eye(basis.rank))
+        view = Candidates(
+            rows,
+            basis,
+            fixed @ transform,
+            math.sqrt(leverage.max()),
+            best,
+            best[np.argsort(-leverage)],
+        )
+        return view._spanned(), transform
+
+    def _spanned(self) -> "Candidates":
+        """With a `sample` that spans: each pass adds the candidates that it sees the least."""
+        sample = union(self.promising[: 8 * self.rank], spread(self.size, 512))
+        for _ in range(self.rank):
+            _, sigma, vt = np.linalg.svd(self.root(sample, np.ones(len(sample))))
+            if sigma[-1] > 1e-2 and len(sigma) == self.rank:
+                break
+            best, scores = self.leaders(vt[np.count_nonzero(sigma > 1e-2) :].T)
+            sample = union(sample, best[largest(scores, 8 * self.rank)])
+        return replace(self, sample=sample)
+
     def widened(self, rows: Rows) -> "Candidates":
         """In the same coordinates, on `rows` that begin with these and see no new direction."""
         wider = replace(self, rows=rows)
@@ -111,8 +150,8 @@ class Candidates:
     def root(self, index: Array, weights: Array) -> Array:
         """A matrix R with RᵀR = M(w) and at most `rank` rows."""
         root = self.fixed
-        for start in range(0, len(index), 1 << 16):
-            part = slice(start, start + (1 << 16))
+        for start in range(0, len(index), IN_MEMORY):
+            part = slice(start, start + IN_MEMORY)
             root = compress(np.vstack([root, weighted(self.take(index[part]), weights[part])]))
         return root
 

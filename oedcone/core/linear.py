@@ -100,8 +100,10 @@ def _generate(polytope: Polytope, gain: Array | None, index: Array) -> Vertex | 
     index = union(index, spread(polytope.size, 256))
     elastic = None
     if gain is None:
-        identity = sparse.eye_array(count + 1, count)
-        elastic = sparse.hstack([-identity, identity])
+        if isinstance(polytope.rows, np.ndarray):
+            elastic = np.hstack([-np.eye(count + 1, count), np.eye(count + 1, count)])
+        else:
+            elastic = sparse.hstack([s * sparse.eye_array(count + 1, count) for s in (-1, 1)])
     while True:
         size = len(index)
         lower, upper = polytope.bounds(index)

@@ -8,7 +8,7 @@ import numpy as np
 
 from oedcone.core.aims import Aims
 from oedcone.core.anchor import Anchor, find_anchor
-from oedcone.core.candidates import Candidates
+from oedcone.core.candidates import IN_MEMORY, Candidates
 from oedcone.core.criterion import Criterion, Emphasis
 from oedcone.core.linalg import Array, compress, union, weighted
 from oedcone.core.polytope import Polytope
@@ -25,7 +25,7 @@ class Term(NamedTuple):
         """The log value of any design, singular or not."""
         candidates, used = self.candidates, weights > 0
         index, weights = index[used], weights[used]
-        if len(index) > 1 << 16:
+        if len(index) > IN_MEMORY:
             root, support = (candidates.root(index, w) for w in (weights, np.ones(len(index))))
         else:
             rows = candidates.take(index)
@@ -126,24 +126,22 @@ class Program:
         return [t.candidates.root(held, self.polytope.bounds(held)[0]) for t in self.terms]
 
     def restrict(self, index: Array, *, whiten: bool = False) -> "Restriction":
-        """The program in w − lower on `index`, with its rows in memory.
+        """The program in w − lower on the sorted `index`.
 
         `whiten` whitens anew, and drops the directions that those candidates do not see.
         """
         terms, transforms = [], []
         for (candidates, criterion), fixed in zip(self.terms, self._fixed, strict=True):
-            rows, reach, transform = candidates.take(index), candidates.reach, None
+            transform = None
             if whiten:
-                mean = weighted(rows, np.full(len(rows), 1 / max(1, len(rows))))
-                _, sigma, vt = np.linalg.svd(
-                    compress(np.vstack([mean, fixed])), full_matrices=False
+                smaller, transform = candidates.whitened_on(index, fixed)
+                terms.append(Term(smaller, criterion.transformed(transform)))
+            else:
+                terms.append(
+                    Term(
+                        Candidates.white(candidates.take(index), fixed, candidates.reach), criterion
+                    )
                 )
-                seen = sigma > 1e-11 * sigma[0]
-                transform = vt[seen].T / sigma[seen]
-                rows, fixed = rows @ transform, fixed @ transform
-                reach = float(np.sqrt(np.square(rows).sum(axis=(1, 2)).max(initial=0.0)))
-                criterion = criterion.transformed(transform)
-            terms.append(Term(Candidates.white(rows, fixed, reach), criterion))
             transforms.append(transform)
         polytope = self.polytope.restrict(index)
         start = None if polytope.is_simplex and not self.aims.has_floors else self._anchor_on(index)

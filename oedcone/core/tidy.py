@@ -6,7 +6,7 @@ Nothing here optimises. The information matrix stays as it is, up to the dust.
 import numpy as np
 
 from oedcone.core.anchor import Anchor
-from oedcone.core.linalg import Array, union
+from oedcone.core.linalg import Array, compress, union
 from oedcone.core.linear import linear_programme, with_total
 from oedcone.core.polytope import Polytope
 from oedcone.core.program import Program
@@ -98,7 +98,7 @@ def _project(polytope: Polytope, index: Array, weights: Array, lower: Array, upp
     rows = np.vstack([polytope.columns(index), np.ones(len(index))])
     rhs, active = np.append(polytope.rhs, polytope.total), np.append(polytope.equal, True)
     for _ in range(8):
-        excess = rows @ weights - rhs
+        excess = (rows * weights).sum(axis=1) - rhs  # Pairwise: a dot product drifts on long rows.
         active |= excess > 0
         if (np.abs(excess) <= 4e-16 * (np.abs(rows) @ weights))[active].all():
             break
@@ -138,7 +138,7 @@ def _reduce(program: Program, index: Array, weights: Array, loss: float) -> tupl
     lower, upper = polytope.bounds(index)
     free = np.flatnonzero((weights > lower) & (weights < upper))
     if (
-        len(free) <= dimension
+        len(free) <= program.rank * (program.rank + 1) // 2
         or len(free) * max(dimension + len(polytope.rhs), 300) ** 2 > REDUCTION_WORK
     ):
         return index, weights
@@ -170,6 +170,7 @@ def _reduce(program: Program, index: Array, weights: Array, loss: float) -> tupl
 
 def _vertex(system: Array, x: Array, room: Array) -> Array:
     """Slide x along the null space of `system` until its free columns are independent."""
+    system = compress(system) if len(system) > len(x) else system
     waiting, batch = np.argsort(x), np.zeros(0, dtype=np.intp)
     step = max(32, len(system))
     for start in range(0, len(waiting), step):

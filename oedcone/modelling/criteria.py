@@ -14,6 +14,7 @@ from oedcone.core.linalg import EPS, Array, compress, graded_svd, pivots, power_
 from oedcone.core.rows import blocks
 from oedcone.core.worst_variance import WorstVariance
 from oedcone.errors import SpecificationError
+from oedcone.modelling.limits import check_regressors
 from oedcone.modelling.names import real_array, show
 from oedcone.modelling.setting import Setting
 from oedcone.modelling.space import Space
@@ -230,7 +231,10 @@ class _Prediction(Single):
 
     def _functions(self, setting: Setting, scenario: int) -> Array:
         rows, _ = setting.predictions(self._over, isinstance(self, I))[scenario]
-        roots = rows.map(lambda chunk, _: np.vstack([_distinct(b) for _, b in blocks(chunk)]))
+        if self._over is None and rows.size == len(setting):  # The whitening sample spans them.
+            roots = [rows.take(setting.candidates[scenario].sample).reshape(-1, rows.width)]
+        else:
+            roots = rows.map(lambda chunk, _: np.vstack([_distinct(b) for _, b in blocks(chunk)]))
         functions = _distinct(np.vstack(roots))
         if not functions.any():
             raise SpecificationError(f"Every prediction in {self} is zero, whatever the design.")
@@ -278,5 +282,6 @@ class G(_Prediction):
 
     def _core(self, setting: Setting, scenario: int, log_gain: float) -> CoreCriterion:
         rows, _ = setting.predictions(self._over, False)[scenario]
+        check_regressors(rows.size, 4 * rows.responses * rows.width)
         points = setting.basis(scenario).whiten(rows.take(np.arange(rows.size)))
         return WorstVariance.of(points, log_gain)

@@ -8,6 +8,7 @@ import numpy as np
 
 from oedcone.core.anchor import Anchor, find_anchor
 from oedcone.core.basis import Basis
+from oedcone.core.candidates import Candidates
 from oedcone.core.linalg import Array
 from oedcone.core.linear import feasible_vertex
 from oedcone.core.rows import Rows as Regressors
@@ -89,8 +90,9 @@ def seen_by(layout: Layout, index: Array) -> Callable[[int], Basis]:
     setting = layout.setting
 
     def basis(scenario: int) -> Basis:
-        rows = Regressors(setting.rows[scenario]).take(index[index < len(setting)])
-        return Basis.of(np.vstack([rows.reshape(-1, rows.shape[2]), setting.old[scenario]]))
+        real, old = index[index < len(setting)], setting.old[scenario]
+        rows = Regressors(setting.rows[scenario]).only(real)
+        return (Candidates.whitened(rows, old).basis if len(real) else None) or Basis.of(old)
 
     return basis
 

@@ -79,7 +79,8 @@ class FittedFormula:
         variables = {"__formulaic_variables_available__": list(data.columns)}
         terms = self._attempt(lambda: formulaic.Formula.from_spec(formula.text, context=variables))
         self._check_size(terms, len(table))
-        options = {"output": "numpy", "na_action": "ignore", "context": formula.context}
+        # A frame is assembled column by column, several times faster than formulaic's array.
+        options = {"output": "pandas", "na_action": "ignore", "context": formula.context}
         matrix = self._attempt(lambda: terms.get_model_matrix(data, **options))
         self._spec = matrix.model_spec
         self.parameters = tuple(formula.restore(name) for name in self._spec.column_names)

@@ -94,7 +94,7 @@ class FittedGLM(Fitted):
     ) -> None:
         self._linear, self._family, self._link, self._thetas = linear, family, link, thetas
         self.parameters, self.terms, self.factors = linear.parameters, linear.terms, linear.factors
-        self.probabilities, self.notes = mass, linear.notes
+        self.probabilities, self.notes, self.categorical = mass, linear.notes, linear.categorical
 
     def _rows(self, table: pd.DataFrame, weighted: bool) -> list[Array]:
         matrix, found = self._linear.matrix(table), []

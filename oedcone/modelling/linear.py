@@ -134,6 +134,7 @@ class FittedLinear(Fitted):
             columns.terms,
             columns.factors,
         )
+        self.categorical = tuple(columns.levels)
         numeric = [name for name in columns.factors if name not in columns.levels]
         kinds = [
             ("numeric" + (", coded to ±1" if columns.ranges else ""), listing(numeric)),

@@ -25,6 +25,9 @@ class Fitted(ABC):
     factors: tuple[str, ...]
     """The columns that the model reads."""
 
+    categorical: tuple[str, ...] = ()
+    """Those that it treats as categories, numbers in C() among them."""
+
     probabilities: Array = np.ones(1)
     notes: tuple[tuple[str, str], ...] = ()
     """What the display should say of how the model reads the space."""

@@ -52,7 +52,12 @@ def _refined(task: "Task", solver: Solver | None, run: Run) -> tuple["Task", Sol
         solved = _judged(
             task, solved.outcome, solved.outcome.index, solved.outcome.weights, ITERATIONS, run
         )
-    return _merged(task, solved, run)
+    task, solved = _merged(task, solved, run)
+    if solved.compiled.program.smooth and not task.spec.constraints:
+        return _settled(
+            task, solved, solved.outcome, pd.DataFrame(), solved.outcome.stop_reason, run
+        )
+    return task, solved
 
 
 def _judged(
@@ -69,27 +74,23 @@ def _merged(task: "Task", solved: Solved, run: Run) -> tuple["Task", Solved]:
     """Replace each cluster of support points by its centre, at the widest radius that costs nothing."""
     region, outcome = task.region, solved.outcome
     assert region is not None
-    step = 1 / (region.levels - 1)
+    step, order = 1 / (region.levels - 1), np.argsort(-outcome.weights)
+    points, weights = task.spec.setting.table.iloc[outcome.index[order]], outcome.weights[order]
+    # Points on the two sides of a condition must stay apart.
+    sides = solved.compiled.program.polytope.columns(outcome.index[order])
     for radius, dust in (
         (2.5 * step, 1e-3),
         (step / 2, 1e-4),
         (step / 20, 1e-5),
         (step / 500, 0.0),
     ):
-        heavy = outcome.weights >= dust * outcome.weights.max()
-        index, weights = outcome.index[heavy], outcome.weights[heavy]
-        order = np.argsort(-weights)
-        points, weights = task.spec.setting.table.iloc[index[order]], weights[order]
-        # Points on the two sides of a condition must stay apart.
-        sides = solved.compiled.program.polytope.columns(index[order])
         leader = region.leaders(points, radius, sides[np.isin(sides, (-1, 0, 1)).all(axis=1)])
         heads, cluster = np.unique(leader, return_inverse=True)
         totals = np.bincount(cluster, weights)
-        centres = np.column_stack(
-            [np.bincount(cluster, weights * u) for u in region.coordinates(points).T]
-        )
-        centres = region.snapped(centres / totals[:, None])
-        like = points.iloc[heads]
+        sums = [np.bincount(cluster, weights * u) for u in region.coordinates(points).T]
+        heavy = totals >= dust * totals.max()
+        centres = region.snapped(np.column_stack(sums) / totals[:, None])[heavy]
+        heads, totals, like = heads[heavy], totals[heavy], points.iloc[heads[heavy]]
         merged = region.place(like, _estimable(region, solved.compiled, like, centres))[0]
         if len(merged) < len(heads):
             continue
@@ -156,23 +157,32 @@ def exact(task: "Task", solver: Solver, run: Run) -> Solved:
         share.deadline -= 0.3 * max(run.seconds_left, 0.0)
     support = relaxed.spec.setting.table.iloc[proof.index]
     listed = task.searched(support).solve_listed(solver, share)
-    weights = listed.outcome.weights
+    reason = "no run gains by moving"
+    solved = _settled(task, listed, replace(proof, method=solver.name), found, reason, run)[1]
+    run.record(solved.outcome.log_value, solved.outcome.log_upper)
+    return solved
+
+
+def _settled(
+    task: "Task",
+    listed: Solved,
+    proof: dispatch.Outcome,
+    found: pd.DataFrame,
+    reason: str,
+    run: Run,
+) -> tuple["Task", Solved]:
+    """The design after its points have moved, on the task's points and those `found` by the proof."""
+    region = task.region
+    assert region is not None
     moved = _moved(region, listed, run)
     heads, cluster = np.unique(region.leaders(moved, 1e-5), return_inverse=True)
     order = np.lexsort(region.coordinates(moved.iloc[heads]).T[::-1])
-    final = task.searched(pd.concat([found, moved.iloc[heads[order]]]))
-    index = task.layout.size + len(found) + np.arange(len(heads))
-    reason = run.halted() or "no run gains by moving"
-    solved = _judged(
-        final,
-        replace(proof, method=solver.name),
-        index,
-        np.bincount(cluster, weights)[order],
-        reason,
-        run,
+    final = task.searched(
+        pd.concat([found, moved.iloc[heads[order]]] if len(found) else [moved.iloc[heads[order]]])
     )
-    run.record(solved.outcome.log_value, solved.outcome.log_upper)
-    return solved
+    index = task.layout.size + len(found) + np.arange(len(heads))
+    weights = np.bincount(cluster, listed.outcome.weights)[order]
+    return final, _judged(final, proof, index, weights, run.halted() or reason, run)
 
 
 def _moved(region: Region, listed: Solved, run: Run) -> pd.DataFrame:
@@ -209,7 +219,7 @@ def _moved(region: Region, listed: Solved, run: Run) -> pd.DataFrame:
                 )
                 logs.append(criterion.log_values(total - options[0] + options))
             merits = program.aims.merits(np.array(logs))
-            if merits.max() > merits[0] + 1e-13:
+            if merits.max() > merits[0] + 1e-14 * (10 + abs(merits[0])):
                 chosen[point] = best = own[merits.argmax() - 1]
                 used[:, point] = needs[:, best]
                 for here, there in zip(rows, new, strict=True):
@@ -222,6 +232,7 @@ def _moved(region: Region, listed: Solved, run: Run) -> pd.DataFrame:
             < candidates.rank
         ):
             return points
-    for _ in range(3):  # A point that has come to rest may gain again once the others have moved.
+    # A point that has come to rest may gain again once the others have moved.
+    for _ in range(3 if program.runs else 1):
         points = climb(region, points, choose, run.halted, 60)
     return points

@@ -77,6 +77,27 @@ class Rows:
         scale[scale == 0] = 1.0
         return rows.multiply(1 / scale[:, None]).tocsr(), scale
 
+    def reachable(self, runs: int | None) -> Array:
+        """The general rows' scaled right-hand sides; with `runs`, less what whole runs cannot use.
+
+        If a row's coefficients are multiples of g, its left side is a multiple of g/N.
+        """
+        index, scale = self.split[0], self.general[1]
+        rhs = self.rhs[index]
+        for j, row in enumerate(index[:100] if runs and not self.equal else ()):
+            entries = self.matrix[[row]]
+            entries = (entries if isinstance(entries, np.ndarray) else entries.data) * 1000
+            whole = np.round(entries)
+            if (
+                0 < np.abs(whole).max(initial=0) < 1e12
+                and (np.abs(entries - whole) <= 1e-14 * np.abs(whole)).all()
+            ):
+                step = np.gcd.reduce(whole.astype(np.int64).ravel()) / 1000 / (runs or 1)
+                rhs[j] = min(
+                    rhs[j], step * np.floor(rhs[j] / step + 1e-9 * (1 + abs(rhs[j] / step)))
+                )
+        return np.asarray(rhs / scale)
+
     def excess(self, index: Array, weights: Array) -> tuple[Array, Array]:
         """By how much each row's left side exceeds its right, and how much of that is rounding."""
         columns = self.matrix[:, index]
@@ -121,7 +142,7 @@ def polytope(constraints: Sequence[Rows], size: int, runs: int | None) -> Polyto
     general = [rows for rows in constraints if len(rows.split[0])]
     if not general:
         return Polytope.box(size, lower, upper)
-    rhs = np.concatenate([rows.rhs[rows.split[0]] / rows.general[1] for rows in general])
+    rhs = np.concatenate([rows.reachable(runs) for rows in general])
     equal = np.concatenate([np.full(len(rows.split[0]), rows.equal) for rows in general])
     return Polytope(size, lower, upper, _stack([rows.general[0] for rows in general]), rhs, equal)
 

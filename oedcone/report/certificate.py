@@ -30,11 +30,14 @@ class ByConstraint(dict[str, Any]):
 class Certificate(Displayed):
     """A witness W ⪰ 0 and multipliers, which bound the value of every feasible design.
 
-    W is scaled so that tr(MW) is the customary threshold: k for D, the loss for A, c, I, G and
+    W is scaled so that tr(MW) at the optimum is the customary threshold: k for D, the loss for A, c, I, G and
     Phi, the value for E, and 1 for several aims at once.
     """
 
-    def __init__(self, scored: Scored, proof: Solved, ignores: tuple[str, ...] = ()) -> None:
+    def __init__(
+        self, scored: Scored, proof: Solved, ignores: tuple[str, ...] = (), *, own: bool = False
+    ) -> None:
+        self._own = own
         self._scored, self._proof, self._ignores = scored, proof, ignores
         self._layout, self._program = proof.compiled.layout, proof.compiled.program
         self._witness, self._prices = proof.outcome.witness, proof.outcome.prices
@@ -72,16 +75,17 @@ class Certificate(Displayed):
     @cached_property
     def _scale(self) -> float:
         outcome, criterion = self._proof.outcome, self._layout.spec.criterion
-        trace = sum(
-            float(np.square(term.candidates.root(outcome.index, outcome.weights) @ factor).sum())
-            for term, factor in zip(self._program.terms, self._witness.factors, strict=True)
-        )
-        level = 1.0
-        if isinstance(criterion, Single) and len(self._program.terms) == 1:
-            level = criterion._level(
-                outcome.log_value, self._program.terms[0].criterion.span.shape[1]
+        trace, log_value, level = self._prices.ceiling, self._prices.log_upper, 1.0
+        if self._own:
+            pairs = zip(self._program.terms, self._witness.factors, strict=True)
+            roots = (t.candidates.root(outcome.index, outcome.weights) @ r for t, r in pairs)
+            trace, log_value = (
+                sum(float(np.square(root).sum()) for root in roots),
+                outcome.log_value,
             )
-        usable = trace > 0 and 0 < level < math.inf
+        if isinstance(criterion, Single) and len(self._program.terms) == 1:
+            level = criterion._level(log_value, self._program.terms[0].criterion.span.shape[1])
+        usable = 0 < trace < math.inf and 0 < level < math.inf
         return level / trace / math.exp(self._layout.log_gain) if usable else 1.0
 
     @cached_property
@@ -111,6 +115,16 @@ class Certificate(Displayed):
     @property
     def threshold(self) -> float:
         """At the optimum, the reduced sensitivity of every point that is free of its bounds."""
+        scored = self._scored
+        lower, upper = self._program.polytope.bounds(
+            scored.index if self._own else scored.index[:0]
+        )
+        if (
+            self._own
+            and (free := (scored.weights > lower + 1e-9) & (scored.weights < upper - 1e-9)).any()
+        ):
+            levels = self.reduced_sensitivity[scored.index[free]]
+            return float(np.average(levels, weights=scored.weights[free]))
         return self._scale * self._prices.threshold
 
     @cached_property

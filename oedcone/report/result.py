@@ -123,7 +123,7 @@ class Result(Displayed):
                 return None
             prices = price(program, witness)
         own = Outcome(scored.index, scored.weights, scored.log_value, witness, prices, "", "")
-        return Certificate(scored, Solved(scored.compiled, own))
+        return Certificate(scored, Solved(scored.compiled, own), own=True)
 
     @property
     def efficiency_bound(self) -> float:
@@ -180,9 +180,9 @@ class Result(Displayed):
 
     def explain(self) -> "Explanation":
         """The equivalence theorem of this very problem in words, with its numbers."""
-        from oedcone.report.explanation import Explanation
+        from oedcone.report.explanation import explain
 
-        return Explanation(self)
+        return explain(self)
 
     def possible_support(self) -> "PossibleSupport":
         """Every candidate that supports some c-optimal design, and whether the design is unique.

@@ -22,6 +22,8 @@ ITERATIONS = "iteration limit"
 TIME = "time limit"
 INTERRUPTED = "interrupted"
 
+MAX_IN_MEMORY = 5e8
+
 
 @dataclass(frozen=True, eq=False)
 class Search:
@@ -109,6 +111,8 @@ class Solver(ABC):
     """A method and its options. Pass one to `Problem.solve` in place of the method's name."""
 
     exact: ClassVar[bool] = False
+    streams: ClassVar[bool] = False
+    """Whether it can leave the regressors where they are."""
     merit: ClassVar[str] = ""
     """What the method is good for, as `plan` says it."""
 
@@ -128,6 +132,9 @@ class Solver(ABC):
             return "it finds exact designs, and the problem has no `runs`"
         if not self.exact and program.runs is not None:
             return "it finds approximate designs: use it on `problem.relaxed()`"
+        entries = sum(c.size * c.responses * c.rank for c, _ in program.terms)
+        if entries > MAX_IN_MEMORY and not self.streams:
+            return f"it would hold {entries:.0e} regressors in memory, and the limit is {MAX_IN_MEMORY:.0e}"
         return self._refusal(program)
 
     def _refusal(self, program: Program) -> str | None:

@@ -12,7 +12,9 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "rea
 
 def compiled(function: F) -> F:
     """Compile at first use, and cache on disk if any cache folder can be written."""
+    if function.__name__.startswith("_"):  # Called from compiled code alone, and cached with it.
+        return cast(F, njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
     try:
-        return cast(F, njit(cache=True, **_OPTIONS)(function))
+        return cast(F, njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
     except RuntimeError:
         return cast(F, njit(**_OPTIONS)(function))

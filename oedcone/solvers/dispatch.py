@@ -254,6 +254,11 @@ def certify(
         )
     prices = price(program, solution.witness)
     log_value = program.aims.log_value(logs)
+    if log_value == -math.inf and program.runs is not None:
+        raise SolverError(
+            f"The method {method!r} stopped ({solution.stop_reason}) before it had a design that"
+            " estimates the target."
+        )
     outcome = Outcome(
         index, weights, log_value, solution.witness, prices, method, CONVERGED, solution.search
     )

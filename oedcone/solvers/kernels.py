@@ -28,7 +28,7 @@ def _combine(F: Array, a: Array, out: Array) -> None:
 
 
 @compiled
-def factorise(
+def _factorise(
     F: Array, P: Array, base: Array, x: Array, inverse: Array, omega: Array, zeta: Array
 ) -> tuple[float, float]:
     """Fill the state for M = base + Σ xᵢfᵢfᵢᵀ from scratch. Returns the log value, and T or n."""
@@ -39,7 +39,7 @@ def factorise(
             for a in range(n):
                 for b in range(a + 1):
                     root[a, b] += x[i] * F[a, i] * F[b, i]
-    value = 0.0
+    value, pulled = 0.0, np.empty(n)
     for a in range(n):  # Cholesky's factor L, and its inverse, row by row.
         for b in range(a + 1):
             total = root[a, b]
@@ -56,14 +56,16 @@ def factorise(
     for i in range(m):
         omega[i] = zeta[i] = 0.0
     for a in range(n):
-        _combine(back, back.T[a].copy(), inverse[a])
+        for b in range(n):
+            pulled[b] = back[b, a]
+        _combine(back, pulled, inverse[a])
         _combine(F, back[a], line)
         for i in range(m):
             omega[i] += line[i] * line[i]
             zeta[i] = omega[i]
     if len(P) == 0:
         return value, float(n)
-    trace, pulled = 0.0, np.empty(n)
+    trace = 0.0
     for a in range(n):
         _combine(inverse, P[a], weighted[a])
         trace += weighted[a, a]
@@ -175,14 +177,14 @@ def exchange(
     n, m = F.shape
     inverse, omega, zeta = np.empty((n, n)), np.empty(m), np.empty(m)
     image, cross, is_a = np.empty((3, n)), np.zeros((2, m)), len(P) > 0
-    value, trace = factorise(F, P, base, x, inverse, omega, zeta)
+    value, trace = _factorise(F, P, base, x, inverse, omega, zeta)
     steps, gap = 0, math.inf
     while steps < len(values) and value > -math.inf:
         if not greedy or steps % 4 == 0:
             gap = math.log1p(max(_fill(zeta, x, room)[0], 0.0) / trace)
         if steps and (gap <= goal or value + gap <= cutoff or gap <= 0.25 * (value - cutoff) < 1e9):
             break
-        j = k = -1
+        j = k = np.int64(-1)
         for i in range(m):
             if x[i] < room[i] and (j < 0 or zeta[i] > zeta[j]):
                 j = i
@@ -210,11 +212,11 @@ def exchange(
         _cross(F, P, inverse, k, image, cross)
         down, rise = _add(P, inverse, omega, zeta, k, -t, image, cross)
         if up > 1e3 or down < 1e-3 or steps % (100 + 10 * n) == 0 or fall + rise > 0.99 * trace:
-            value, trace = factorise(F, P, base, x, inverse, omega, zeta)
+            value, trace = _factorise(F, P, base, x, inverse, omega, zeta)
         else:
             trace -= fall + rise
             value = -math.log(trace) if is_a else value + math.log(up * down) / n
-    value, trace = factorise(F, P, base, x, inverse, omega, zeta)
+    value, trace = _factorise(F, P, base, x, inverse, omega, zeta)
     spread, size = 0.0, 0.0
     for a in range(n):
         spread += inverse[a, a]
@@ -298,7 +300,7 @@ def tabu_search(
     best, value, trace, last, stale, step = -math.inf, 0.0, 1.0, 0, True, 0
     while True:
         if stale:
-            value, trace = factorise(F, P, base, here, inverse, omega, zeta)
+            value, trace = _factorise(F, P, base, here, inverse, omega, zeta)
             used = 0
             for slot in range(len(owner)):
                 owner[slot] = -1
@@ -315,7 +317,7 @@ def tabu_search(
             return step, best
         # Scores are det's factor for D, and T's relative fall plus 1 for A.
         record = 2 - math.exp(value - best - 1e-9) if is_a else math.exp(n * (best + 1e-9 - value))
-        top, giver, taker = -1e9 if is_a else 1e-9, -1, -1
+        top, giver, taker = -1e9 if is_a else 1e-9, -1, np.int64(-1)
         for slot in range(len(owner)):
             k = owner[slot]
             if k < 0:
@@ -454,7 +456,7 @@ def relax_node(
         more = min(max(missing, 0.0), room[slot] - y[slot])
         y[slot], missing = y[slot] + more, missing - more
     steps, value, excess, threshold = exchange(
-        columns, P, fixed, y, room, goal, cutoff, True, notes[0], notes[1], gradient
+        columns, P, fixed, y, room, goal, cutoff, np.bool_(True), notes[0], notes[1], gradient
     )
     operations = (steps + n) * (size + n) * (n + 12.0) * (1.0 if len(P) else 0.6)
     if not (value > -math.inf and excess < 1e300 and threshold < 1e300):

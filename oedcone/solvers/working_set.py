@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from oedcone.core.anchor import common_spanning
 from oedcone.core.certificate import Prices, price
 from oedcone.core.linalg import Array, best_outsiders, largest, leaders, spread, union
 from oedcone.core.program import Program, Term, Witness
@@ -34,6 +35,7 @@ class WorkingSet(Solver):
     `Conic("sdp")`. `max_iterations` limits the rounds.
     """
 
+    streams = True
     merit = "Newton steps on a few candidates; a few passes over the rest"
 
     inner: Solver | None = None
@@ -92,8 +94,8 @@ class _Search:
         self.rounds_left, self.built_in = solver.max_iterations, solver.inner is None
         self.sparse = self.built_in and sparse_ascent.applies(program)
         # Always in the set: a feasible design, and candidates that keep M non-singular.
-        spanning = (term.candidates.spanning for term in program.terms)
-        self.base = union(program.anchor.index, *spanning)
+        spanning = common_spanning([term.candidates for term in program.terms])
+        self.base = union(program.anchor.index, spanning)
         self.focus = [term.criterion for term in _first_focus(program).terms]
         self.quota = 4 * program.rank
         self.log_upper = math.inf
@@ -121,7 +123,9 @@ class _Search:
             reason = reason or (ITERATIONS if self.rounds_left <= 0 else None)
             if reason or whole or idle > 5:
                 return replace(best.solution, stop_reason=reason or STALLED)
-            listed = union(self.base, last.index, _shortlisted(prices, len(last.index)))
+            # Points that were tight before often are again, once the new ones have their weight.
+            earlier = listed if len(listed) < 3 * SHORTLIST and not eager else self.base
+            listed = union(earlier, last.index, _shortlisted(prices, len(last.index)))
 
     def _first_list(self) -> Array:
         program = self.program

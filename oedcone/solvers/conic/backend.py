@@ -11,6 +11,18 @@ from oedcone.solvers.base import CONVERGED, ITERATIONS, STALLED, Run
 
 _EXTRAS = {"MOSEK": "mosek", "SCIP": "scip"}
 
+_SCIP = {
+    # Aggregating cvxpy's auxiliary variables hides the cones, which SCIP then takes as non-convex.
+    "presolving/donotaggr": True,
+    "presolving/donotmultaggr": True,
+    "presolving/maxrestarts": 0,
+    # Fewer cuts and no local solves: several times faster on these models.
+    "nlp/disable": True,
+    "separating/maxroundsroot": 10,
+    "separating/maxrounds": 3,
+    **{f"separating/{cuts}/freq": -1 for cuts in ("aggregation", "gomory", "rlt", "minor")},
+}
+
 
 def installed() -> list[str]:
     """The names of the solvers that cvxpy finds."""
@@ -31,7 +43,7 @@ def _defaults(solver: str, run: Run) -> dict[str, Any]:
         return {"eps": 10 * accuracy, "time_limit_secs": seconds if limited else 0}
     if solver == "SCIP":
         seed = {"randomization/randomseedshift": run.seed % 2**31}
-        return {**seed, "limits/time": min(seconds, 1e20)}
+        return {**_SCIP, **seed, "limits/time": min(seconds, 1e20)}
     if solver == "MOSEK" and limited:
         return {"mosek_params": {"MSK_DPAR_OPTIMIZER_MAX_TIME": seconds}}
     return {"time_limit": seconds} if solver == "HIGHS" and limited else {}

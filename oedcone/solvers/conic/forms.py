@@ -37,7 +37,7 @@ def lp(term: Term, weights: Any) -> Hypograph:
     return Hypograph(level, 0.0, constraints, lambda: (np.reshape(ray.dual_value, (-1, 1)), None))
 
 
-def socp(term: Term, weights: Any) -> Hypograph:
+def socp(term: Term, weights: Any, runs: int | None = None) -> Hypograph:
     """The forms of Sagnol and Harman (2015), built from linear estimators of a target.
 
     A, I, c: an estimator of t·K costs at most t. G: so does one of t·Pₓ for every x.
@@ -56,7 +56,7 @@ def socp(term: Term, weights: Any) -> Hypograph:
         parts = [(level * target, level) for target in targets]
     pairs = []
     for target, budget in parts:
-        cost, unbiased, cones = _estimator(candidates, weights, target)
+        cost, unbiased, cones = _estimator(candidates, weights, target, runs)
         pairs.append((unbiased, cost <= budget))
         constraints += [*pairs[-1], *cones]
 
@@ -83,12 +83,24 @@ def _emphasis(criterion: Any, prices: Array) -> Emphasis | None:
     return Emphasis(criterion.labels, prices) if isinstance(criterion, WorstVariance) else None
 
 
-def _estimator(candidates: Candidates, weights: Any, target: Any) -> tuple[Any, Any, list[Any]]:
+def _estimator(
+    candidates: Candidates, weights: Any, target: Any, runs: int | None
+) -> tuple[Any, Any, list[Any]]:
     """Σ FᵢᵀYᵢ = target, at the cost Σ ‖Yᵢ‖²/wᵢ: the cost, the equation and the cones."""
     size, responses, n = candidates.dense.shape
     shares, costs = cp.Variable((size * responses, target.shape[1])), cp.Variable(size)
     total, cost = candidates.dense.reshape(-1, n).T @ shares, cp.sum(costs)
     cones = [_rotated(cp.reshape(shares, (size, -1), order="C").T, costs, weights)]
+    if runs is not None:
+        # No cost exceeds tr M, and a weight is 0 or at least 1/N. The bounds that follow keep a
+        # mixed-integer solver's linear relaxations finite, and stop information from leaking
+        # through its tolerances at points without runs.
+        most = float(
+            np.square(candidates.dense).sum(axis=(1, 2)).max() + np.square(candidates.fixed).sum()
+        )
+        limit = math.sqrt(most * runs) * cp.reshape(weights, (-1, 1), order="C")
+        each = cp.reshape(shares, (size, -1), order="C")
+        cones += [each <= limit, -each <= limit, costs >= 0, cost <= most]
     if len(candidates.fixed):
         old, price = cp.Variable((len(candidates.fixed), target.shape[1])), cp.Variable(1)
         total, cost = total + candidates.fixed.T @ old, cost + price[0]

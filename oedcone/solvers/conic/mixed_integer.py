@@ -4,10 +4,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from oedcone.core.program import Program
 from oedcone.solvers.base import CONVERGED, Run, Solution, Solver
 from oedcone.solvers.conic import Conic
 from oedcone.solvers.conic.scope import form_refusal
+from oedcone.solvers.exact.rounding import nearest_counts
+from oedcone.solvers.exact.whole import NoWholeDesign
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,10 @@ class MISOCP(Solver):
         from oedcone.solvers.conic.model import Formulation
 
         require(self.solver)
+        # SCIP's "infeasible" is its own word, so HiGHS is asked whether any whole design exists.
+        polytope, everyone = program.polytope, np.arange(program.size)
+        if polytope.has_rows and nearest_counts(polytope, program.runs or 1, everyone)[1]:
+            raise NoWholeDesign(feasible=False)
         witness = Conic("socp").run(replace(program, runs=None), run.inner(run.tol)).witness
         formulation = Formulation(program, "socp")
         reason = solve(formulation.problem, self.solver, self.options, run)

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -43,7 +44,8 @@ class Formulation:
             if len(chosen):
                 left, right = polytope.rows[chosen] @ self._variable, polytope.rhs[chosen] * runs
                 constraints.append(left == right if equal else left <= right)
-        self._parts = [getattr(forms, form)(term, self._free) for term in inner.terms]
+        build = partial(forms.socp, runs=program.runs) if form == "socp" else getattr(forms, form)
+        self._parts = [build(term, self._free) for term in inner.terms]
         objective, self._aims = self._combine(inner)
         cones = [constraint for part in self._parts for constraint in part.constraints]
         self.problem = cp.Problem(cp.Maximize(objective), [*constraints, *cones, *self._aims])

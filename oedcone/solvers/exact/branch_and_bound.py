@@ -13,7 +13,7 @@ from oedcone.solvers.exact.rounding import round_relaxation
 from oedcone.solvers.exact.tree import Tree
 from oedcone.solvers.exact.whole import Whole
 
-UNFINISHED = "work budget spent, proof unfinished"
+UNFINISHED = "work budget spent"
 
 
 @dataclass(frozen=True)

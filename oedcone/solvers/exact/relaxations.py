@@ -12,7 +12,7 @@ from oedcone.core.linalg import Array
 from oedcone.core.linear import feasible_vertex
 from oedcone.core.program import Program
 from oedcone.errors import SolverError
-from oedcone.solvers.base import Run, Solution
+from oedcone.solvers.base import CONVERGED, Run, Solution
 from oedcone.solvers.central_path import Schedule, follow_path
 from oedcone.solvers.exact.whole import ridged
 from oedcone.solvers.first_order.exchange import kernel_data
@@ -86,10 +86,8 @@ class Relaxer:
     def _newton(self, lower: Array, upper: Array, start: Array, cutoff: float) -> Relaxed:
         box = replace(self.program.polytope, lower=lower / self.runs, upper=upper / self.runs)
         node, free = replace(self.program, polytope=box), np.flatnonzero(upper > lower)
-        work = 3e-3 * box.has_rows + 2e-4 * len(node.terms)
+        work = 2e-4 * len(node.terms)
         if node.aims.merit(node.logs(np.arange(node.size), upper)) == -math.inf:
-            return Relaxed(-math.inf, start, work=work)
-        if box.has_rows and feasible_vertex(box) is None:
             return Relaxed(-math.inf, start, work=work)
         small, inner = (
             replace(self.ridged, polytope=box).restrict(free),
@@ -97,6 +95,8 @@ class Relaxer:
         )
         solution: Solution
         if len(free) > 600:
+            if box.has_rows and feasible_vertex(box) is None:
+                return Relaxed(-math.inf, start, work=work + 1e-2)
             solution = WorkingSet().run(small.program, inner)
             steps = 60
         else:
@@ -106,9 +106,12 @@ class Relaxer:
                 return above or (node.smooth and violation < 1e-9 and at.value + gap < cutoff)
 
             guess = np.maximum(start - lower, 0.0)[free] / self.runs
-            schedule = Schedule(max_steps=60 if node.smooth else 150, decided=decided)
+            schedule = Schedule(max_steps=25 if node.smooth else 150, decided=decided)
             solution = follow_path(small.program, inner, inner.tol, schedule, guess, 0.1)
             steps = inner.steps
+            # Most nodes show by their iterates that they are feasible, and need no LP.
+            if box.has_rows and solution.stop_reason != CONVERGED and feasible_vertex(box) is None:
+                return Relaxed(-math.inf, start, work=work + 3e-3 + 3e-4 * steps)
         prices = price(node, solution.witness)
         x = lower.copy()
         x[free[solution.index]] += solution.weights * self.runs

@@ -16,8 +16,18 @@ import numpy as np
 import oedcone as oed
 from benchmarks import oracle
 
-MATRICES = "plain scaled polynomial collinear duplicated square one symmetric responses".split()
-SIDES = "none none none caps floors rows redundant pinned excluded".split()
+MATRICES = [
+    "plain",
+    "scaled",
+    "polynomial",
+    "collinear",
+    "duplicated",
+    "square",
+    "one",
+    "symmetric",
+    "responses",
+]
+SIDES = ["none", "none", "none", "caps", "floors", "rows", "redundant", "pinned", "excluded"]
 POWERS = [0, 0, -1, -1, -math.inf, -50, -10, -2.5, -0.5, -0.01, 0.3, 0.7, 1]
 
 

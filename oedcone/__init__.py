@@ -1,4 +1,4 @@
-"""oedcone: declare an optimal design problem, solve it, and get a proof of how good the design is."""
+"""Declare an optimal design problem, solve it, and get a proof of how good the design is."""
 
 from oedcone import plots, solvers
 from oedcone.ellipsoids import Ellipsoid, enclosing_ellipsoid
@@ -60,9 +60,9 @@ __all__ = [
     "enclosing_ellipsoid",
     "maximin",
     "mean",
+    "plots",
     "share",
     "solvers",
-    "plots",
     "total",
     "weights",
 ]

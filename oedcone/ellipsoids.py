@@ -96,7 +96,8 @@ def enclosing_ellipsoid(
         relation = str(error).partition(": ")[2].partition(". More")[0]
         raise SpecificationError(
             f"The points are flat: they lie in a {'subspace' if centred else 'hyperplane'}, so"
-            f" enclosing ellipsoids have no least size ({relation}). Drop a coordinate, or add points."
+            f" enclosing ellipsoids have no least size ({relation}). Drop a coordinate, or add"
+            " points."
         ) from None
     witness = result.certificate.witness
     shape = witness[-n:, -n:]

@@ -20,7 +20,7 @@ from oedcone.core.polytope import Polytope
 class Anchor(NamedTuple):
     """A design: positive weights on sorted candidates."""
 
-    index: Array
+    index: Array  # type: ignore[assignment]
     weights: Array
 
     def mixed(self, other: "Anchor", share: float) -> "Anchor":

@@ -35,7 +35,7 @@ def compress(rows: Array) -> Array:
     if rows.size == 0:
         return np.zeros((0, rows.shape[1]))
     n = rows.shape[1]
-    return np.triu(lapack.dgeqrf(rows, lwork=64 * n)[0][:n])
+    return np.asarray(np.triu(lapack.dgeqrf(rows, lwork=64 * n)[0][:n]))
 
 
 def weighted(rows: Array, weights: Array) -> Array:
@@ -96,7 +96,7 @@ def leaders(scores: Array, width: int) -> Array:
 
 
 def best_outsiders(scores: Array, members: Array, count: int) -> Array:
-    """High scorers outside `members`, from distinct strata: on a fine grid the top are neighbours."""
+    """High scorers outside `members`, one per stratum: on a fine grid the top are neighbours."""
     scores = scores.copy()
     scores[members] = -np.inf
     best = leaders(scores, max(1, len(scores) // (4 * count)))

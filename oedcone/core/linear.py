@@ -14,7 +14,7 @@ _OPTIONS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance":
 class Vertex(NamedTuple):
     """The weight above the lower bounds, and the multipliers of the rows."""
 
-    index: Array
+    index: Array  # type: ignore[assignment]
     extra: Array
     multipliers: Array
 

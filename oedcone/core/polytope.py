@@ -17,7 +17,7 @@ class Fill(NamedTuple):
 
     gain: float
     threshold: float
-    index: Array
+    index: Array  # type: ignore[assignment]
     extra: Array
 
 

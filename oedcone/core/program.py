@@ -10,7 +10,7 @@ from oedcone.core.aims import Aims
 from oedcone.core.anchor import Anchor, find_anchor
 from oedcone.core.candidates import IN_MEMORY, Candidates
 from oedcone.core.criterion import Criterion, Emphasis
-from oedcone.core.linalg import Array, compress, union, weighted
+from oedcone.core.linalg import Array, union, weighted
 from oedcone.core.polytope import Polytope
 from oedcone.errors import SolverError
 

@@ -17,11 +17,18 @@ REDUCTION_WORK = 3e9
 
 
 def tidy(
-    program: Program, index: Array, weights: Array, loss: float, *, reduce: bool = True
+    program: Program,
+    index: Array,
+    weights: Array,
+    loss: float,
+    enough: float = np.inf,
+    *,
+    reduce: bool = True,
 ) -> tuple[Array, Array]:
-    """Remove as much dust as costs at most `loss` in log value, and meet the constraints.
+    """Meet the constraints, and remove dust while it costs at most `loss` or leaves `enough`.
 
-    If no nearby design is feasible, the input comes back, and the certificate rejects it.
+    Both are in log value. If no nearby design is feasible, the input comes back, and
+    the certificate rejects it.
     """
     polytope = program.polytope
     support = union(index[weights > 0], polytope.held)
@@ -49,7 +56,8 @@ def tidy(
         value = _merit(program, *moved)
         if best is None or value > best[0] + loss:
             best = (value, moved)
-        if value >= reference - loss:
+        if value >= min(reference - loss, enough):
+            best = (value, moved)
             break
     if best is None:
         return support, raw

@@ -9,7 +9,7 @@ import numpy as np
 from oedcone.core.linalg import Array
 from oedcone.errors import DesignError, SpecificationError
 from oedcone.modelling.derivatives import jacobian
-from oedcone.modelling.names import listing, show, unknown
+from oedcone.modelling.names import show, unknown
 
 
 class ByName:
@@ -69,7 +69,7 @@ def gradients(function: Callable[..., Any], names: Sequence[str], thetas: Array)
         ):
             raise SpecificationError(
                 f"{call.what} must give one real number with a finite gradient, but gives"
-                f" {show(value)} at {listing(f'{k}={v:g}' for k, v in zip(names, theta, strict=True))}."
+                f" {show(value)} at {show(dict(zip(names, theta, strict=True)))}."
             )
         found.append(slope[0])
     return found

@@ -52,7 +52,7 @@ def _with_floors(layout: Layout, program: Program) -> Program:
 
     def best(names: list[str]) -> dispatch.Outcome:
         rows = [aims.goals + floors.index(name) for name in names]
-        used = aims.powers[rows].any(axis=0)
+        used = aims.powers[rows].sum(axis=0) > 0
         terms = tuple(term for term, needed in zip(program.terms, used, strict=True) if needed)
         least = Aims(aims.powers[rows][:, used], aims.offsets[rows], len(rows))
         return dispatch.solve(Program(terms, least, program.polytope), None, Run(REFERENCE_TOL))

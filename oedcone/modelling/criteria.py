@@ -31,7 +31,7 @@ class Criterion:
         raise NotImplementedError
 
     def __eq__(self, other: object) -> bool:
-        return type(self) is type(other) and self._key() == other._key()  # type: ignore[attr-defined]
+        return type(self) is type(other) and self._key() == other._key()
 
     def __hash__(self) -> int:
         return hash((type(self), self._key()))
@@ -75,6 +75,9 @@ class Phi(Single):
     The loss is tr V⁻ᵖ for p < 0 and −tr V⁻ᵖ for p > 0, with V = KᵀM⁻K. `of` chooses what to
     estimate: names of parameters or terms, or the n×k matrix K. By default it is everything.
     """
+
+    _p: float
+    _of: tuple[Any, ...] | Array | None
 
     def __init__(self, p: float, of: Any = None) -> None:
         if isinstance(p, bool) or not isinstance(p, numbers.Real) or not float(p) <= 1:

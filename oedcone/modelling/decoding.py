@@ -48,8 +48,13 @@ def decode(data: bytes, encoding: str | None) -> str:
         return western
     from charset_normalizer import from_bytes
 
-    readings = {}
-    for name in ["cp1252", *(match.encoding for match in from_bytes(data)), "cp1250", "cp1251"][:6]:
+    readings: dict[str, str] = {}
+    for name in [
+        *[*(match.encoding for match in from_bytes(data))][:3],
+        "cp1252",
+        "cp1250",
+        "cp1251",
+    ]:
         readings.setdefault(strange[0].encode("cp1252", "replace").decode(name, "replace"), name)
     raise SpecificationError(
         "It is not UTF-8, and its code page is unclear. Pass encoding=: one word reads "
@@ -148,8 +153,8 @@ def worksheet(data: bytes, sheet: str | int | None) -> Lines:
         for cell in row:
             if cell.data_type == "f" and page[cell.coordinate].value is None:
                 raise SpecificationError(
-                    f"The formula in {cell.coordinate} has no saved value. Open and save the file in"
-                    " a spreadsheet first."
+                    f"The formula in {cell.coordinate} has no saved value. Open and save the"
+                    " file in a spreadsheet first."
                 )
     rows = [[clean(cell) for cell in row] for row in page.values]
     for merged in page.merged_cells.ranges:  # A level written once for the rows that it spans.

@@ -72,7 +72,7 @@ def confounding(layout: Layout, bases: Callable[[int], Basis]) -> str | None:
 
 
 def _relation(relation: Array, names: Sequence[str]) -> str:
-    *others, last = [repr(names[j]) for j in np.flatnonzero(relation)]
+    *others, last = [repr(names[j]) for j in np.flatnonzero(relation).tolist()]
     return f"{last} is confounded with {listing(others, 8)}" if others else f"{last} is always zero"
 
 

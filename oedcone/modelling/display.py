@@ -25,7 +25,7 @@ class Facts(NamedTuple):
 
 class Table(NamedTuple):
     frame: pd.DataFrame
-    index: bool = False
+    labelled: bool = False
     most: int = MAX_ROWS
 
 
@@ -73,7 +73,7 @@ def _cells(table: Table) -> tuple[list[list[str]], list[bool]]:
     cut = len(frame) > table.most
     shown = pd.concat([frame.iloc[:half], frame.iloc[-half:]]) if cut else frame
     columns = [(str(name), shown.iloc[:, j]) for j, name in enumerate(shown.columns)]
-    if table.index:
+    if table.labelled:
         columns.insert(0, (str(shown.index.name or ""), shown.index.to_series()))
     if len(columns) > MAX_COLUMNS:
         columns[MAX_COLUMNS - 3 : -2] = [("…", pd.Series(["…"] * len(shown)))]

@@ -137,7 +137,7 @@ class Expression:
         return _Sum(self, other, "-")
 
     def __rsub__(self, other: Any) -> "Expression":
-        return -self + other
+        return (-self).__add__(other)
 
     def __neg__(self) -> "Expression":
         return _Scaled(f"-{self._operand()}", self, -1)

@@ -151,7 +151,8 @@ class FittedFormula:
     def _number(self, table: pd.DataFrame, name: str) -> Array:
         if not is_numeric(table[name]):
             raise SpecificationError(
-                f"{name!r} is a numeric factor, but here it holds {listing(map(show, table[name].unique()), 4)}."
+                f"{name!r} is a numeric factor, but here it holds"
+                f" {listing(map(show, table[name].unique()), 4)}."
             )
         values = table[name].to_numpy(dtype=float, na_value=np.nan)
         if name in self.ranges:

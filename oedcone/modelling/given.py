@@ -107,11 +107,11 @@ def _check_size(array: Any, name: str) -> None:
 
 
 def matrix_roots(matrices: Array, what: str) -> Array:
-    """Fᵢ with FᵢᵀFᵢ = Aᵢ. Eigenvalues within rounding of zero are dropped, and count for no rank."""
+    """Fᵢ with FᵢᵀFᵢ = Aᵢ. Eigenvalues within rounding of zero count for no rank."""
     unit = float(np.finfo(matrices.dtype).eps) if matrices.dtype.kind == "f" else EPS
     matrices = matrices.astype(float)
 
-    def require(good: Array, fault: str) -> None:
+    def require(good: Any, fault: str) -> None:
         if not good.all():
             raise SpecificationError(f"{what} {int(good.argmin())} {fault}.")
 

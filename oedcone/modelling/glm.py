@@ -52,8 +52,9 @@ class GLM(Model):
         )
         if sorted(order) != list(range(n)) or values.shape[1] != n:
             raise SpecificationError(
-                f"theta needs one value for each of the {n} parameters ({listing(linear.parameters)}):"
-                f" got {listing(names) if names else values.shape[1]}."
+                f"theta needs one value for each of the {n} parameters"
+                f" ({listing(linear.parameters)}): got"
+                f" {listing(names) if names else values.shape[1]}."
             )
         check_regressors(len(space), n * len(mass))
         return FittedGLM(linear, self._family, self._link, values[:, np.argsort(order)], mass)

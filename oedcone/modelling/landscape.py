@@ -1,4 +1,4 @@
-"""A compiled problem at points off its list: their information, and their use of the constraints."""
+"""A compiled problem at points off its list: their information and use of constraints."""
 
 import numpy as np
 import pandas as pd

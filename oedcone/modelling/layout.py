@@ -84,7 +84,7 @@ class Layout:
 
     @cached_property
     def on_counts(self) -> list[Rows]:
-        """For runs="free": the constraints in the counts. A share of the runs made is homogeneous."""
+        """For runs="free": the constraints in the counts, where a share is homogeneous."""
         found = []
         for rows in self.rows:
             if "weights" in rows.constraint.difference._units:

@@ -124,8 +124,8 @@ class Linearised(Fitted):
             given = given[..., None] * np.eye(r)
         if given.shape not in ((r, r), (size, r, r)):
             raise SpecificationError(
-                f"For {r} responses the variance must be {r} numbers or a {r}×{r} matrix, constant or"
-                f" for each of {size} points: got shape {given.shape}."
+                f"For {r} responses the variance must be {r} numbers or a {r}×{r} matrix,"
+                f" constant or for each of {size} points: got shape {given.shape}."
             )
         given = np.broadcast_to(given, (size, r, r))
         with np.errstate(all="ignore"):
@@ -138,7 +138,8 @@ class Linearised(Fitted):
         )
         if not good.all():
             raise SpecificationError(
-                f"The covariance is not symmetric positive definite at {candidate(table, int(good.argmin()))}."
+                "The covariance is not symmetric positive definite at"
+                f" {candidate(table, int(good.argmin()))}."
             )
         return np.asarray(np.linalg.solve(np.linalg.cholesky(scaled), slope / unit[:, :, None]))
 
@@ -215,8 +216,8 @@ class FittedNonlinear(Linearised):
             slope = stacked(given, len(pad), "The jacobian")
             if slope.size != value.size * len(theta):
                 raise SpecificationError(
-                    f"The jacobian must give {len(theta)} derivatives ({listing(self.parameters)}) for"
-                    f" each of {value.shape[1]} responses: got {slope.shape[1:]} per point."
+                    f"The jacobian must give {len(theta)} derivatives ({listing(self.parameters)})"
+                    f" for each of {value.shape[1]} responses: got {slope.shape[1:]} per point."
                 )
             by_parameter = (
                 isinstance(given, tuple | list) and slope.ndim == 3 and slope.shape[1] == len(theta)

@@ -120,7 +120,7 @@ class FittedODE(Linearised):
             if len(self._solutions) >= KEPT_SOLUTIONS:
                 self._solutions = {}
             self._solutions[key] = end, solution
-        return np.where(times == 0, solution.y[:, :1], solution.sol(times))
+        return np.asarray(np.where(times == 0, solution.y[:, :1], solution.sol(times)))
 
 
 def _scale(theta: Array) -> Array:
@@ -132,7 +132,7 @@ class _System:
 
     def __init__(self, fitted: FittedODE, condition: dict[str, Any], theta: Array) -> None:
         self.fitted, self.condition, self.theta = fitted, condition, theta
-        self.directions, self.calls = np.diag(_scale(theta)), 0
+        self.directions, self.calls, self.reached = np.diag(_scale(theta)), 0, -1.0
         value, slope = jacobian(lambda at: self._call(fitted._start, at), theta)
         self.start = np.concatenate([value, (slope * _scale(theta)).T.ravel()])
         self.states = len(value)
@@ -144,10 +144,15 @@ class _System:
     def _slope(self, t: float, z: Array, exact: bool) -> Array:
         y, *changes = z.reshape(-1, self.states)
         rates = [self._call(self.fitted._rhs, self.theta, t, y)]
+        if rates[0].shape != y.shape or not np.isfinite(rates[0]).all():
+            raise self._failure(
+                f"at t={t:g} the right-hand side gives {show(rates[0])} for {len(y)} states"
+            )
         self.calls += 1
-        if rates[0].shape != y.shape or not np.isfinite(rates[0]).all() or self.calls > MAX_CALLS:
-            fault = f"gives {show(rates[0])}" if self.calls <= MAX_CALLS else "makes no progress"
-            raise self._failure(f"at t={t:g} the right-hand side {fault} for {len(y)} states")
+        if self.calls % 2000 == 0:
+            if abs(t - self.reached) <= 1e-6 * t or self.calls > MAX_CALLS:
+                raise self._failure(f"it makes no progress at t={t:g}")
+            self.reached = t
         for change, direction in zip(changes, self.directions, strict=True):
 
             def moved(h: Any, change: Array = change, direction: Array = direction) -> Array:
@@ -196,7 +201,7 @@ class _System:
                         **options,
                     )
 
-                self.calls = 0
+                self.calls, self.reached = 0, -1.0
                 solution = attempt(integrate) if exact else integrate()
                 if getattr(solution, "success", False):
                     checks = np.linspace(1, len(solution.t) - 1, 12).astype(int)

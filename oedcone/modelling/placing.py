@@ -20,7 +20,7 @@ class Placed(NamedTuple):
     """Positive amounts on sorted points of `setting`, which may have grown to hold them."""
 
     setting: Setting
-    index: Array
+    index: Array  # type: ignore[assignment]
     amounts: Array
 
     @property

@@ -56,7 +56,7 @@ class Prior(Displayed):
         )
         if mass.shape != (len(table),) or (mass < 0).any() or not mass.any():
             raise SpecificationError(
-                f"The prior needs {len(table)} non-negative weights, not all zero: got {show(mass)}."
+                f"The prior needs {len(table)} non-negative weights, not all 0: got {show(mass)}."
             )
         self._names = tuple(table.columns)
         columns = [real_array(table[name], f"The prior's {name!r}") for name in self._names]
@@ -137,7 +137,7 @@ def _discretised(
 
 
 def _gauss(law: Any, points: int) -> tuple[Array, Array]:
-    """A discrete law's atoms; Gauss–Legendre on a bounded range; else Gauss–Hermite in normal scores."""
+    """A discrete law's atoms; Gauss–Legendre if bounded; else Gauss–Hermite in normal scores."""
     from scipy.special import ndtr
 
     low, high = map(float, law.support())

@@ -30,7 +30,7 @@ class Quantity:
         self.scope: dict[str, Any] = {}
         if isinstance(given, str):
             found = caller_variables(re.findall(r"@([^\W\d]\w*)", given))
-            plain = list | dict | set | np.ndarray
+            plain = (list, dict, set, np.ndarray)
             self.scope = {k: copy.copy(v) if isinstance(v, plain) else v for k, v in found.items()}
         elif not callable(given):
             try:

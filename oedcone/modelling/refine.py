@@ -71,7 +71,7 @@ def _judged(
 
 
 def _merged(task: "Task", solved: Solved, run: Run) -> tuple["Task", Solved]:
-    """Replace each cluster of support points by its centre, at the widest radius that costs nothing."""
+    """Replace each cluster of points by its centre, at the widest radius that costs nothing."""
     region, outcome = task.region, solved.outcome
     assert region is not None
     step, order = 1 / (region.levels - 1), np.argsort(-outcome.weights)
@@ -171,7 +171,7 @@ def _settled(
     reason: str,
     run: Run,
 ) -> tuple["Task", Solved]:
-    """The design after its points have moved, on the task's points and those `found` by the proof."""
+    """The design after its points have moved, beside the points `found` for the proof."""
     region = task.region
     assert region is not None
     moved = _moved(region, listed, run)

@@ -70,13 +70,13 @@ class Region:
         for u, (name, at) in zip(coordinates.T, self.intervals.items(), strict=True):
             columns[name] = np.clip(at.lo * (1 - u) + at.hi * u, at.lo, at.hi)
         table = pd.DataFrame({name: columns[name] for name in self.order})
-        for name, quantity in self.steps:
+        for column, quantity in self.steps:
             if len(table) == 0:
                 break
-            if name is None:
+            if column is None:
                 table = table[quantity.mask(table)]
             else:
-                table = table.assign(**{name: quantity.values(table)})
+                table = table.assign(**{column: quantity.values(table)})
         return table.reset_index(drop=True), table.index.to_numpy()
 
     def _everywhere(self, coordinates: Array) -> tuple[pd.DataFrame, Array]:
@@ -137,7 +137,7 @@ class Region:
         return np.where(np.abs(nearest - coordinates) < 1e-6, nearest, coordinates)
 
     def leaders(self, table: pd.DataFrame, radius: float, tags: Array | None = None) -> Array:
-        """For each row, the first leader within `radius` that has its discrete settings and tags."""
+        """For each row, the first leader within `radius` with its discrete settings and tags."""
         columns = [pd.factorize(table[name])[0] for name in self.base.columns]
         place = np.column_stack(
             [self.coordinates(table), *columns, *([] if tags is None else tags)]

@@ -57,7 +57,7 @@ class Space(Displayed):
     def grid(cls, /, **factors: Any) -> "Space":
         """All combinations of the factors' levels, the last factor fastest.
 
-        Numbers make a numeric factor, strings a categorical one, `Interval(lo, hi)` a continuous one.
+        Numbers make a numeric factor, strings a categorical one, an `Interval` a continuous one.
         """
         if not factors:
             raise SpecificationError("Space.grid needs a factor, as in Space.grid(x=[-1, 0, 1]).")
@@ -187,7 +187,7 @@ class Space(Displayed):
         facts = [(name, self._describe(name)) for name in self._table.columns[:20]]
         blocks: list[Block] = [Heading(f"Space: {self._summary()}"), Facts(facts)]
         if self._region is None:
-            return [*blocks, Table(self._table, index=True, most=6)]
+            return [*blocks, Table(self._table, labelled=True, most=6)]
         conditions = [quantity.text for name, quantity in self._region.steps if name is None]
         return [*blocks, f"where {' and '.join(conditions)}"] if conditions else blocks
 

@@ -30,8 +30,8 @@ class ByConstraint(dict[str, Any]):
 class Certificate(Displayed):
     """A witness W ⪰ 0 and multipliers, which bound the value of every feasible design.
 
-    W is scaled so that tr(MW) at the optimum is the customary threshold: k for D, the loss for A, c, I, G and
-    Phi, the value for E, and 1 for several aims at once.
+    W is scaled so that tr(MW) at the optimum is the customary threshold: k for D, the loss for A,
+    c, I, G and Phi, the value for E, and 1 for several aims at once.
     """
 
     def __init__(

@@ -82,4 +82,4 @@ class CrossCheck(Displayed):
         )
         verdict = "the methods agree" if self.agree else "no agreement"
         notes = [*self.conflicts, *([self._absent] if self._absent else [])]
-        return [Heading(f"Cross-check: {verdict}"), Table(shown, index=True), *notes]
+        return [Heading(f"Cross-check: {verdict}"), Table(shown, labelled=True), *notes]

@@ -81,7 +81,7 @@ class Design(Displayed):
         return runs + counted(len(self), "point")
 
     def _table(self) -> Table:
-        return Table(self.table, index=self._points.shape[1] == 0)
+        return Table(self.table, labelled=self._points.shape[1] == 0)
 
     def _blocks(self) -> list[Block]:
         return [Heading(f"Design: {self._summary()}"), self._table()]

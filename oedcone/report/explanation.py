@@ -93,7 +93,7 @@ def _sensitivity(result: "Result") -> tuple[str, str, str]:
         return (
             "The Kiefer–Wolfowitz theorem",
             form(middle),
-            "It is the variance of the prediction at x, per run and in units of the error variance.",
+            "It is the prediction variance at x, per run and in units of the error variance.",
         )
     name = (
         "The Kiefer–Wolfowitz theorem for a subsystem"
@@ -142,7 +142,7 @@ def _points(view: View, index: Array, most: int = 12) -> Table:
             held, np.where(view.at_upper[index], "upper bound", "lower bound"), ""
         )
     named = {own_column(name, table.columns): values for name, values in columns.items()}
-    return Table(table.assign(**named), index=table.shape[1] == 0, most=most)
+    return Table(table.assign(**named), labelled=table.shape[1] == 0, most=most)
 
 
 def _verdict(result: "Result", view: View) -> list[Block]:
@@ -155,12 +155,16 @@ def _verdict(result: "Result", view: View) -> list[Block]:
         return [*blocks, f"Its value is 0: it cannot estimate {reason or 'the target'}."]
     free, threshold = ~view.at_upper, view.threshold
     top = float(view.heights[free].max(initial=threshold))
-    facts = f"The threshold is {number(threshold)}, and the highest point that could take more weight has {number(top)}."
+    facts = (
+        f"The threshold is {number(threshold)}, and the highest point that could take more weight"
+        f" has {number(top)}."
+    )
     bound = f"Its efficiency is at least {percent(result.efficiency_bound)}."
-    if result.is_optimal and not layout.spec.whole or view.is_borrowed:
+    if (result.is_optimal and not layout.spec.whole) or view.is_borrowed:
         near = 1e-5 * view.certificate._scale * view.certificate._prices.ceiling
         touching = int(np.count_nonzero(np.abs(view.heights[view.support] - threshold) <= near))
-        touch = f"It touches the threshold at {touching} of its {counted(len(view.support), 'support point')}."
+        points = counted(len(view.support), "support point")
+        touch = f"It touches the threshold at {touching} of its {points}."
         return [*blocks, f"{facts} {touch} {bound}", _points(view, view.support)]
     if layout.spec.whole:
         blocks.append(_exact(result))
@@ -241,7 +245,10 @@ def _constraints(result: "Result") -> list[Block]:
         columns=["constraint", "status", "shadow price", "1% looser gains"],
     )
     where = "the approximate optimum" if layout.spec.whole else "the optimum"
-    note = f"A shadow price is d log(value) / d(right-hand side) at {where}, summed over a constraint's rows."
+    note = (
+        f"A shadow price is d log(value) / d(right-hand side) at {where}, summed over a"
+        " constraint's rows."
+    )
     return [Heading("Constraints"), Table(table), note]
 
 

@@ -41,5 +41,5 @@ class Plan(Displayed):
         return [
             Heading(f"Plan: {self.method}"),
             f'"auto" takes it because {self.reason}.{after}',
-            Table(table, index=True),
+            Table(table, labelled=True),
         ]

@@ -260,7 +260,8 @@ class Result(Displayed):
         for part in self._layout.spec.criterion._parts():
             if isinstance(part, I):
                 over = part._over or self._layout.setting.space
-                listed = f"averaged over {counted(len(over), 'candidate' if part._over is None else 'point')}"
+                noun = "candidate" if part._over is None else "point"
+                listed = f"averaged over {counted(len(over), noun)}"
                 notes.append(
                     f", {listed if over._region is None else 'integrated over the region'}"
                 )

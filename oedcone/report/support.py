@@ -29,7 +29,7 @@ class PossibleSupport(Displayed):
     def _blocks(self) -> list[Block]:
         designs = "the optimal design is unique" if self.is_unique else "many designs are optimal"
         heading = Heading(f"Possible support: {counted(len(self), 'point')}; {designs}")
-        return [heading, Table(self.points, index=True, most=12)]
+        return [heading, Table(self.points, labelled=True, most=12)]
 
 
 def possible_support(result: "Result") -> PossibleSupport:

@@ -31,6 +31,7 @@ class View:
             self.certificate.reduced_sensitivity,
             self.certificate.threshold,
         )
+        self.weights: Array
         placed = self.certificate._layout is result._layout
         self.support, self.weights = (
             (scored.index, result._shares) if placed else (scored.index[:0], np.zeros(0))

@@ -134,7 +134,7 @@ class Solver(ABC):
             return "it finds approximate designs: use it on `problem.relaxed()`"
         entries = sum(c.size * c.responses * c.rank for c, _ in program.terms)
         if entries > MAX_IN_MEMORY and not self.streams:
-            return f"it would hold {entries:.0e} regressors in memory, and the limit is {MAX_IN_MEMORY:.0e}"
+            return f"it would load {entries:.0e} regressors, and the limit is {MAX_IN_MEMORY:.0e}"
         return self._refusal(program)
 
     def _refusal(self, program: Program) -> str | None:

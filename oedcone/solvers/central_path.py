@@ -127,7 +127,7 @@ class _Path:
             self.y[-1] = self.x @ (reduced + self.duals[: len(reduced)]) / self.x.sum()
             return
         fill = self.program.polytope.fill(reduced)
-        margin = 0.1 * max(fill.gain - reduced @ self.x, blend) / self.rhs[-1]
+        margin = 0.1 * max(fill.gain - float(reduced @ self.x), blend) / self.rhs[-1]
         self.y[-1] = fill.threshold + (0.0 if len(self.capped) else margin)
         deficit = self.y[-1] - reduced
         if len(self.capped):
@@ -239,7 +239,7 @@ class _Path:
         )
         # The second bound stops complementarity from outrunning a strongly curved objective.
         self.tau = max(
-            mean * min(1.0, reached / count / mean) ** 3,
+            mean * min(1.0, float(reached) / count / mean) ** 3,
             min(mean, 3e-3 * gap / count),
             self._last_tau(tol),
         )

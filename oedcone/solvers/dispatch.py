@@ -241,8 +241,10 @@ def certify(
     index, weights = solution.index, solution.weights
     if not (np.isfinite(weights).all() and (weights > 0).any()):
         raise SolverError(f"The method {method!r} returned no usable weights.")
+    prices, fine = price(program, solution.witness), min(tol, 1e-6)
     if program.runs is None:
-        index, weights = tidy(program, index, weights, min(tol, 1e-6) / 50, reduce=reduce)
+        enough = prices.log_upper - fine / 2
+        index, weights = tidy(program, index, weights, fine / 50, enough, reduce=reduce)
     else:
         counts = np.round(weights * program.runs)
         index, weights = index[counts > 0], counts[counts > 0] / program.runs
@@ -252,7 +254,6 @@ def certify(
             f"The method {method!r} stopped ({solution.stop_reason}) before it had a design that"
             " meets the constraints."
         )
-    prices = price(program, solution.witness)
     log_value = program.aims.log_value(logs)
     if log_value == -math.inf and program.runs is not None:
         raise SolverError(

@@ -9,11 +9,16 @@ and lowers T by (θ(ζⱼ − ζₖ) + θ²(2ωⱼₖζⱼₖ − ωⱼζₖ −
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from oedcone.core.linalg import Array
 from oedcone.solvers.compiled import compiled
+
+# Typed constants: for a literal, Numba would compile every callee once more.
+NOBODY: Any = np.int64(-1)
+GREEDY: Any = np.True_
 
 
 @compiled
@@ -184,7 +189,7 @@ def exchange(
             gap = math.log1p(max(_fill(zeta, x, room)[0], 0.0) / trace)
         if steps and (gap <= goal or value + gap <= cutoff or gap <= 0.25 * (value - cutoff) < 1e9):
             break
-        j = k = np.int64(-1)
+        j = k = NOBODY
         for i in range(m):
             if x[i] < room[i] and (j < 0 or zeta[i] > zeta[j]):
                 j = i
@@ -317,7 +322,7 @@ def tabu_search(
             return step, best
         # Scores are det's factor for D, and T's relative fall plus 1 for A.
         record = 2 - math.exp(value - best - 1e-9) if is_a else math.exp(n * (best + 1e-9 - value))
-        top, giver, taker = -1e9 if is_a else 1e-9, -1, np.int64(-1)
+        top, giver, taker = -1e9 if is_a else 1e-9, -1, NOBODY
         for slot in range(len(owner)):
             k = owner[slot]
             if k < 0:
@@ -456,7 +461,7 @@ def relax_node(
         more = min(max(missing, 0.0), room[slot] - y[slot])
         y[slot], missing = y[slot] + more, missing - more
     steps, value, excess, threshold = exchange(
-        columns, P, fixed, y, room, goal, cutoff, np.bool_(True), notes[0], notes[1], gradient
+        columns, P, fixed, y, room, goal, cutoff, GREEDY, notes[0], notes[1], gradient
     )
     operations = (steps + n) * (size + n) * (n + 12.0) * (1.0 if len(P) else 0.6)
     if not (value > -math.inf and excess < 1e300 and threshold < 1e300):

@@ -38,7 +38,7 @@ def size_refusal(program: Program, size: int) -> str | None:
         return f"its Newton steps take at most {MAX_ROWS:,} linear constraints, not {rows:,}"
     entries = size * (rows + min(size, curvature_rank(program)))
     if entries > MAX_ENTRIES:
-        return f"its Newton system would have {entries:.0e} entries, and the limit is {MAX_ENTRIES:.0e}"
+        return f"its Newton system would have {entries:.0e} entries, above {MAX_ENTRIES:.0e}"
     return None
 
 

@@ -26,7 +26,7 @@ NEWTON_SET = 300
 class Iterate(NamedTuple):
     """A design, its log value, its gradient as a factor, and its gap on the program."""
 
-    index: Array
+    index: Array  # type: ignore[assignment]
     weights: Array
     log_value: float
     factor: Array

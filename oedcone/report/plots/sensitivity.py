@@ -71,7 +71,7 @@ def sensitivity(result: "Result", ax: Any = None) -> Any:
 
 
 def _factors(view: View) -> tuple[list[str], list[str]]:
-    """The factors that vary: the model's, and the space's others where candidates differ by them."""
+    """The factors that vary: the model's, and others if candidates differ by those alone."""
     setting, table = view.certificate._layout.setting, view.table
     sample = table.iloc[spread(len(table), MAX_POINTS)]
     names = [name for name in setting.fitted.factors if sample[name].nunique() > 1]

@@ -18,7 +18,7 @@ UNFINISHED = "work budget spent"
 
 @dataclass(frozen=True)
 class BranchAndBound(Solver):
-    """Split the counts' ranges until every part's certified bound is no better than the best design.
+    """Split the counts' ranges until no part's certified bound beats the best design.
 
     It starts from the rounded relaxation and, if `heuristic`, takes turns with `KLExchange`.
     `work` is a budget in operations, scaled to about a second per unit: unlike `time_limit`, it

@@ -216,7 +216,7 @@ class _Pool:
             x[takers[best]] += 1
 
     def _moves(self, x: Array, batch: int, random: np.random.Generator) -> tuple[Array, Array]:
-        """The empty move, then feasible ones: all, or the K worst givers' L best takers and others."""
+        """The empty move, then feasible ones: all, or the steepest and a random sample."""
         givers, takers = np.flatnonzero(x > self.lower), np.flatnonzero(x < self.upper)
         givers = random.permutation(givers)[:200]
         fits = givers[:, None] != takers

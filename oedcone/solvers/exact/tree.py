@@ -42,7 +42,7 @@ class Tree:
         self.cutoff = self.cutoffs.get(self.nodes, self.cutoff)
 
     def _root(self, memory: float) -> None:
-        """Fix what the relaxation's certificate allows, and keep only the candidates that remain."""
+        """Fix what the relaxation's certificate allows, and keep the candidates that remain."""
         whole, program, witness = self.whole, self.whole.program, self.whole.relaxation.witness
         prices, start = (
             price(program, witness),

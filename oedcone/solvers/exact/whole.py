@@ -1,4 +1,4 @@
-"""What the exact methods share: the program in counts, its relaxation, and the best design so far."""
+"""What the exact methods share: the bounds in counts, the relaxation, and the best design."""
 
 import math
 from dataclasses import replace
@@ -35,7 +35,7 @@ def ridged(program: Program, ridge: float) -> Program:
 
 
 class Whole:
-    """One exact solve. `counts` is the best feasible design offered so far, and `merit` its score."""
+    """One exact solve. `counts` is the best feasible design so far, and `merit` its score."""
 
     def __init__(self, program: Program, run: Run) -> None:
         assert program.runs is not None

@@ -15,7 +15,7 @@ from oedcone.solvers.base import CONVERGED, ITERATIONS, STALLED, Run, Solution
 
 
 class Steps(NamedTuple):
-    """The weights after some steps. `kinds` names each step; the other two follow all but the last."""
+    """The weights after some steps, each step's kind, and the state after all but the last."""
 
     weights: Array
     kinds: list[str]

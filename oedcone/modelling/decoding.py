@@ -29,7 +29,7 @@ _SIGNS = set("°µ²³±×·‰€£§–—‘’“”…\u00a0")
 def decode(data: bytes, encoding: str | None) -> str:
     """Trust a byte-order mark, then valid UTF-8, then Windows-1252 where that reads as words."""
     chosen = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if chosen is None and b"\0" in data[:4096]:
+    if chosen is None and data.count(0) > len(data) // 8:
         chosen = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
     try:
         return data.decode(chosen or "utf-8")
@@ -40,12 +40,12 @@ def decode(data: bytes, encoding: str | None) -> str:
             raise SpecificationError(
                 f"It is not {chosen} text ({error}). Pass encoding=."
             ) from None
-    western = data.decode("cp1252", "replace")
-    strange = [
-        word for word in re.findall(r"[^\x00-@\[-`{-\x7f]+", western) if not _is_western(word)
-    ]
-    if not strange:
-        return western
+    cells = (cell for cell in re.split(rb"[,;\t\r\n]", data) if not cell.isascii())
+    strange = next(
+        (cell for cell in cells if not _is_western(cell.decode("cp1252", "replace"))), None
+    )
+    if strange is None:
+        return data.decode("cp1252")
     from charset_normalizer import from_bytes
 
     readings: dict[str, str] = {}
@@ -55,25 +55,21 @@ def decode(data: bytes, encoding: str | None) -> str:
         "cp1250",
         "cp1251",
     ]:
-        readings.setdefault(strange[0].encode("cp1252", "replace").decode(name, "replace"), name)
+        readings.setdefault(strange.decode(name, "replace")[:20], name)
     raise SpecificationError(
-        "It is not UTF-8, and its code page is unclear. Pass encoding=: one word reads "
+        "It is not UTF-8, and its code page is unclear. Pass encoding=: one cell reads "
         + listing(f"{word!r} with {name!r}" for word, name in readings.items())
         + "."
     )
 
 
-def _is_western(word: str) -> bool:
+def _is_western(cell: str) -> bool:
     """Accents sit among plain letters in Western words; other code pages give runs of them."""
-    odd = [character for character in word if not character.isascii()]
-    letters = "".join("x" if character in _WESTERN else " " for character in word)
-    inner_sign = re.search(r"[^\W\d²³][²³£§][^\W\d²³]", word)
-    return (
-        set(odd) <= _WESTERN | _SIGNS
-        and "xxx" not in letters
-        and letters != "xx"
-        and not inner_sign
-    )
+    odd = {character for character in cell if not character.isascii()}
+    shapes = "".join("x" if c in _WESTERN else "a" if c.isalpha() else " " for c in cell).split()
+    inner_sign = re.search(r"[^\W\d²³][²³£§][^\W\d²³]", cell)
+    runs = any("xxx" in shape or shape == "xx" for shape in shapes)
+    return odd <= _WESTERN | _SIGNS and not runs and not inner_sign
 
 
 def clean(cell: Any) -> Any:
@@ -88,6 +84,9 @@ def clean(cell: Any) -> Any:
 def delimited(text: str, delimiter: str | None) -> tuple[Lines, str]:
     """The rows of CSV text, and its delimiter: the one that splits the most rows alike."""
     text = text.lstrip("\ufeff")
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise SpecificationError(f"Line {line} has a NUL character: it is damaged, or not text.")
     if declared := re.match(r'"?sep=(.)"?\s*?(?=[\r\n])', text, re.IGNORECASE):
         delimiter, text = delimiter or declared[1], text[declared.end() :]
     if delimiter is None:

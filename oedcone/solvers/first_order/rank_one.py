@@ -29,6 +29,7 @@ class RankOne:
         if self.target is None:
             self.zeta, self.trace = self.omega, float(n)
         else:
+            self.weight = self.target @ self.target.T
             self.zeta = np.square(rows @ (self.inverse @ self.target)).sum(axis=1)
             self.trace = float(np.square(frame.T @ self.target).sum())
 
@@ -60,7 +61,7 @@ class RankOne:
         shrink = length / (1 + length * self.omega[j])
         cross = rows @ image
         if self.target is not None:
-            pulled = rows @ (self.inverse @ (self.target @ (image @ self.target)))
+            pulled = rows @ (self.inverse @ (self.weight @ image))
             pulled *= -2 * shrink
             pulled += (shrink * shrink * zeta) * cross
             pulled *= cross

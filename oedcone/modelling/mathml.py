@@ -49,7 +49,10 @@ def _row(tokens: list[str]) -> str:
     while tokens and (token := tokens.pop()) != "}":
         if token in "_^":
             tag = "msub" if token == "_" else "msup"
-            parts[-1] = f"<{tag}>{parts[-1]}{_atom(tokens.pop(), tokens)}</{tag}>"
+            base = parts[-1]
+            if tag == "msup" and base.startswith("<msub>"):
+                tag, base = "msubsup", base.removeprefix("<msub>").removesuffix("</msub>")
+            parts[-1] = f"<{tag}>{base}{_atom(tokens.pop(), tokens)}</{tag}>"
         else:
             parts.append(_atom(token, tokens))
     return "".join(parts)

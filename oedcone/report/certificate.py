@@ -108,9 +108,9 @@ class Certificate(Displayed):
 
     @cached_property
     def reduced_sensitivity(self) -> Array:
-        """The sensitivity less the multipliers' charge for each candidate's use of constraints."""
+        """The sensitivity less each multiplier times the candidate's excess over that constraint."""
         reduced = self._program.polytope.reduced(self._gain, self._prices.multipliers)
-        return frozen(self._scale * reduced[: len(self._layout.setting)])
+        return frozen(self._scale * (reduced[: len(self._layout.setting)] + self._allowance))
 
     @property
     def threshold(self) -> float:
@@ -125,7 +125,11 @@ class Certificate(Displayed):
         ):
             levels = self.reduced_sensitivity[scored.index[free]]
             return float(np.average(levels, weights=scored.weights[free]))
-        return self._scale * self._prices.threshold
+        return self._scale * (self._prices.threshold + self._allowance)
+
+    @property
+    def _allowance(self) -> float:
+        return float(self._prices.multipliers @ self._program.polytope.rhs)
 
     @cached_property
     def multipliers(self) -> ByConstraint:

@@ -114,8 +114,8 @@ def _theorem(result: "Result") -> list[Block]:
     name += ", box-constrained" * boxed + ", with multipliers" * polytope.has_rows
     lines, height = [rf"\text{{sensitivity}} & d(x) = {formula}"], "d(x)"
     if polytope.has_rows:
-        lines.append(r"\text{adjusted} & r(x) = d(x) − ∑_j y_j b_j (x)")
-        meaning += " Each constraint j charges its multiplier for what a run at x uses of it."
+        lines.append(r"\text{adjusted} & r(x) = d(x) − ∑_j y_j (b_j (x) − β_j)")
+        meaning += " Constraint j charges its multiplier y for a run's use b beyond the limit β."
         height = "r(x)"
     if boxed:
         claim = (

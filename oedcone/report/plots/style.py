@@ -38,6 +38,8 @@ def new_axes(ax: Any, size: tuple[float, float] = (6.4, 3.8)) -> Any:
     elif not hasattr(ax, "plot"):
         raise SpecificationError(f"ax must be matplotlib axes: got {type(ax).__name__}.")
     ax.spines[["top", "right"]].set_visible(False)
+    if ax.get_xscale() == "linear":
+        ax.locator_params(axis="x", nbins=6)  # Signed labels collide in a narrow panel.
     return ax
 
 

@@ -96,7 +96,8 @@ def test_every_public_name_has_a_docstring():
         for kind in things
         if inspect.isclass(kind) and not issubclass(kind, Exception)
         for name, member in vars(kind).items()
-        if not name.startswith("_") and (inspect.isroutine(member) or isinstance(member, property))
+        if not name.startswith("_")
+        and (inspect.isroutine(member) or inspect.isdatadescriptor(member))
         for member in [getattr(kind, name)]
     ]
     assert [thing for thing in things + members if not inspect.getdoc(thing)] == []

@@ -33,6 +33,7 @@ SPECIFICATION = {
     "no factor 'dos'.*Did you mean 'dose'": lambda: P("dos"),
     "no factor 'doze'.*Did you mean 'dose'": lambda: P("I(doze**2)"),
     "no column 'Site'.*Did you mean 'site'": lambda: P(sides=[oed.share("Site == 'A'") <= 0.5]),
+    "no level 'a' of 'site'.*Did you mean 'A'": lambda: P(sides=[oed.share("site == 'a'") <= 0.5]),
     "no column 'dosage'.*Did you mean 'dose'": lambda: S.where(lambda t: t.dosage > 0),
     "no group 'a'.*Did you mean 'A'": lambda: P(sides=[oed.share(by="site") <= {"a": 0.5}]),
     "no parameter or term 'dosee'.*'dose'": lambda: P(criterion=oed.D(of=["dosee"])),

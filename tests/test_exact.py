@@ -102,6 +102,17 @@ def test_larger_trees_against_enumeration(p):
     assert result.value == approx(best, rel=1e-9) and result.is_optimal
 
 
+@pytest.mark.parametrize("seed", range(25))
+def test_badly_scaled_columns_against_enumeration(seed):
+    """Under A, the relaxations then leave some directions almost without weight."""
+    rng = np.random.default_rng(seed)
+    F, scale = rng.standard_normal((10, 4)), 10.0 ** rng.uniform(-7, 7, 4)
+    full = (c for c in all_counts(10, 5) if np.count_nonzero(c) >= 4)
+    best = min((np.diag(np.linalg.inv(information(F, c / 5))) / scale**2).sum() for c in full)
+    result = on(F * scale, oed.A(), runs=5).solve(BranchAndBound(heuristic=False))
+    assert result.loss == approx(best, rel=1e-6) and result.is_optimal
+
+
 def test_efficient_rounding_maximises_the_least_ratio():
     rng = np.random.default_rng(0)
     for runs in range(4, 14):

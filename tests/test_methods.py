@@ -257,11 +257,14 @@ def test_ctrl_c_stops_a_search():
 
 
 def test_threads_solve_at_once_and_blas_is_restored(reactor):
-    problems = [reactor.replace(criterion=k) for k in (oed.D(), oed.E(), oed.A(), oed.I())]
-    alone = [problem.solve().value for problem in problems]
+    criteria = [oed.D(), oed.E(), oed.maximin(oed.D(), oed.I()), oed.I()]
+
+    def score(criterion):
+        problem = reactor.replace(criterion=criterion)
+        return problem.evaluate(problem.solve().weights).value
+
+    alone = [score(criterion) for criterion in criteria]
     with threadpool_limits(2), ThreadPoolExecutor(4) as pool:
         before = threadpool_info()
-        assert list(pool.map(lambda problem: problem.solve().value, problems * 3)) == approx(
-            alone * 3
-        )
+        assert list(pool.map(score, criteria * 3)) == approx(alone * 3)
         assert threadpool_info() == before

@@ -1,10 +1,10 @@
 """Whitening: coordinates in which a reference design's information is the identity."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import EPS, Array, accurate_product, compress, pivots, power_of_two
 
 RANK_TOLERANCE = 1e-13

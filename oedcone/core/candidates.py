@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from oedcone.core.basis import Basis
+from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import (
     EPS,
     NO_INDEX,

@@ -1,11 +1,11 @@
 """A program's objective near one design: value, gradient, curvature and witness."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 
 from oedcone.core.criterion import squares
+from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import Array, inverse_root, weighted
 from oedcone.core.polytope import Polytope
 from oedcone.core.program import Program, Witness

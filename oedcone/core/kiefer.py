@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
 
 from oedcone.core.criterion import Criterion, Emphasis, Local, pair_features, squares
+from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import EPS, Array, accurate_product, graded_svd, power_of_two
 from oedcone.core.softmin import soft_min
 

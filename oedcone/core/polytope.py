@@ -1,11 +1,11 @@
 """The feasible weights: a simplex cut by a box and by linear rows."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import EPS, NO_INDEX, Array, largest
 
 FEASIBILITY = 1e-9

@@ -1,7 +1,6 @@
 """A compiled design problem, and its restriction to some of its candidates."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ from oedcone.core.aims import Aims
 from oedcone.core.anchor import Anchor, find_anchor
 from oedcone.core.candidates import IN_MEMORY, Candidates
 from oedcone.core.criterion import Criterion, Emphasis
+from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import Array, union, weighted
 from oedcone.core.polytope import Polytope
 from oedcone.errors import SolverError

@@ -223,6 +223,7 @@ class _Total(Expression):
 
         values = np.ones(len(table))
         if self.quantity is not None:
+            self.quantity.check_levels(table)
             values = (self.quantity.mask if self.is_condition else self.quantity.numbers)(table)
         values = values * float(runs if "runs" in self._units else 1.0)
         if not self.by:

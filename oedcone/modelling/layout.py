@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
 from oedcone.core.aims import Aims
 from oedcone.core.candidates import Candidates
+from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import Array
 from oedcone.core.linear import linear_programme
 from oedcone.core.polytope import Polytope

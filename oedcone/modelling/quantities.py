@@ -1,6 +1,7 @@
 """A number or a condition per candidate: from a string, an array or a function of the table."""
 
 import copy
+import difflib
 import re
 from typing import Any
 
@@ -10,6 +11,8 @@ import pandas as pd
 from oedcone.core.linalg import Array
 from oedcone.errors import DesignError, SpecificationError
 from oedcone.modelling.names import caller_variables, candidate, show, unknown
+
+_COMPARED = re.compile(r"""(?:`([^`]+)`|(\w+))\s*[=!]=\s*(['"])(.*?)\3""")
 
 
 def is_numeric(column: pd.Series) -> bool:
@@ -100,6 +103,19 @@ class Quantity:
             at = int(np.argmin(np.isfinite(values)))
             raise SpecificationError(f"{self.text} is {values[at]} at {candidate(table, at)}.")
         return values
+
+    def check_levels(self, table: pd.DataFrame) -> None:
+        """Refuse a comparison with a misspelt level, which would be false in silence."""
+        found = _COMPARED.findall(self.given) if isinstance(self.given, str) else []
+        for name, level in ((quoted or plain, level) for quoted, plain, _, level in found):
+            if name in table.columns and not (table[name] == level).any():
+                levels = [str(known) for known in table[name].unique()]
+                if table[name].dtype.kind != "M" and difflib.get_close_matches(
+                    level.lower(), map(str.lower, levels), 1, 0.8
+                ):
+                    raise unknown(
+                        "level", level, list(table[name].unique()), f" of {name!r} for {self.text}"
+                    )
 
     def mask(self, table: pd.DataFrame) -> Array:
         """Booleans."""

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import NO_INDEX, Array
 from oedcone.core.polytope import FEASIBILITY, Polytope
 from oedcone.errors import SpecificationError

@@ -1,7 +1,6 @@
 """A model on a space, with any existing runs: everything that does not depend on the aims."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import pandas as pd
 
 from oedcone.core.basis import Basis
 from oedcone.core.candidates import Candidates, NotFinite
+from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import Array
 from oedcone.core.rows import Rows
 from oedcone.errors import SpecificationError

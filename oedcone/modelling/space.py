@@ -122,6 +122,7 @@ class Space(Displayed):
     def where(self, condition: Any) -> "Space":
         """The candidates that meet a condition: a string, booleans, or a function of the table."""
         quantity = Quantity(condition)
+        quantity.check_levels(self._table)
         if self._region is None:
             space = self._with(self._table[quantity.mask(self._table)].reset_index(drop=True))
         else:

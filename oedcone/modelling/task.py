@@ -1,12 +1,12 @@
 """A declared problem on its way to a design: compiled once, then solved or used as a yardstick."""
 
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from oedcone.core.lazy import cached_property
 from oedcone.errors import SolverError, SpecificationError
 from oedcone.modelling import refine
 from oedcone.modelling.compiled import REFERENCE_TOL, Compiled, Solved, compile_layout

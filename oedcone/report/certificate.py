@@ -1,12 +1,12 @@
 """The proof behind a result, in the user's parameters and names."""
 
 import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from oedcone.core import certificate as core
+from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import Array
 from oedcone.core.threads import one_blas_thread
 from oedcone.errors import SolverError
@@ -108,7 +108,7 @@ class Certificate(Displayed):
 
     @cached_property
     def reduced_sensitivity(self) -> Array:
-        """The sensitivity less each multiplier times the candidate's excess over that constraint."""
+        """The sensitivity, less each multiplier times the candidate's use beyond its limit."""
         reduced = self._program.polytope.reduced(self._gain, self._prices.multipliers)
         return frozen(self._scale * (reduced[: len(self._layout.setting)] + self._allowance))
 

@@ -1,6 +1,5 @@
 """A design, and a proof of how good it is."""
 
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,6 +7,7 @@ import pandas as pd
 
 from oedcone.core.certificate import price
 from oedcone.core.expansion import own_witness
+from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import Array, weighted
 from oedcone.core.rows import Rows
 from oedcone.core.threads import one_blas_thread

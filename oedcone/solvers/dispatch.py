@@ -28,7 +28,17 @@ from oedcone.solvers import (
     Simplex,
     WorkingSet,
 )
-from oedcone.solvers.base import CONVERGED, STALLED, Run, Search, Solution, Solver
+from oedcone.solvers.base import (
+    CONVERGED,
+    INTERRUPTED,
+    ITERATIONS,
+    STALLED,
+    TIME,
+    Run,
+    Search,
+    Solution,
+    Solver,
+)
 from oedcone.solvers.conic.scope import model_entries
 
 METHODS: dict[str, Solver] = {
@@ -244,6 +254,7 @@ def certify(
     prices, fine = price(program, solution.witness), min(tol, 1e-6)
     if program.runs is None:
         enough = prices.log_upper - fine / 2
+        reduce &= solution.stop_reason not in (TIME, INTERRUPTED, ITERATIONS)
         index, weights = tidy(program, index, weights, fine / 50, enough, reduce=reduce)
     else:
         counts = np.round(weights * program.runs)

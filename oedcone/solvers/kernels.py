@@ -2,9 +2,11 @@
 
 They share one file because Numba's cache does not notice a change in another.
 
-`F` is n×m, a candidate per column. `P` is KKᵀ for A, and empty for D. The state is M⁻¹ with
-ωᵢ = fᵢᵀM⁻¹fᵢ and, for A, ζᵢ = fᵢᵀM⁻¹PM⁻¹fᵢ and T = tr PM⁻¹. Log values are log det M / n for D
-and −log T for A. Moving θ from k to j multiplies det M by δ = 1 + θ(ωⱼ − ωₖ) − θ²(ωⱼωₖ − ωⱼₖ²)
+`F` is n×m, a candidate per column. `K` is k×n, the target's transpose for A, and empty for D.
+The state is M⁻¹ with ωᵢ = fᵢᵀM⁻¹fᵢ and, for A, ζᵢ = ‖KM⁻¹fᵢ‖² and T = tr KM⁻¹Kᵀ. Log values
+are log det M / n for D and −log T for A.
+
+Moving θ from k to j multiplies det M by δ = 1 + θ(ωⱼ − ωₖ) − θ²(ωⱼωₖ − ωⱼₖ²)
 and lowers T by (θ(ζⱼ − ζₖ) + θ²(2ωⱼₖζⱼₖ − ωⱼζₖ − ωₖζⱼ))/δ.
 """
 
@@ -34,11 +36,11 @@ def _combine(F: Array, a: Array, out: Array) -> None:
 
 @compiled
 def _factorise(
-    F: Array, P: Array, base: Array, x: Array, inverse: Array, omega: Array, zeta: Array
+    F: Array, K: Array, base: Array, x: Array, inverse: Array, omega: Array, zeta: Array
 ) -> tuple[float, float]:
     """Fill the state for M = base + Σ xᵢfᵢfᵢᵀ from scratch. Returns the log value, and T or n."""
     n, m = F.shape
-    root, back, line, weighted = base.copy(), np.zeros((n, n)), np.empty(m), np.empty((n, n))
+    root, back, line = base.copy(), np.zeros((n, n)), np.empty(m)
     for i in range(m):
         if x[i] != 0:
             for a in range(n):
@@ -68,38 +70,43 @@ def _factorise(
         for i in range(m):
             omega[i] += line[i] * line[i]
             zeta[i] = omega[i]
-    if len(P) == 0:
+    if len(K) == 0:
         return value, float(n)
     trace = 0.0
-    for a in range(n):
-        _combine(inverse, P[a], weighted[a])
-        trace += weighted[a, a]
     for i in range(m):
         zeta[i] = 0.0
-    for a in range(n):
-        _combine(weighted, inverse[a], pulled)
+    for c in range(len(K)):  # As sums of squares, ζ is the sensitivity of a true witness.
+        _combine(inverse, K[c], pulled)
         _combine(F, pulled, line)
+        for a in range(n):
+            trace += K[c, a] * pulled[a]
         for i in range(m):
-            zeta[i] += line[i] * F[a, i]
+            zeta[i] += line[i] * line[i]
+    if not trace > 0:
+        return -math.inf, 1.0
     return -math.log(trace), trace
 
 
 @compiled
-def _cross(F: Array, P: Array, inverse: Array, j: int, image: Array, out: Array) -> None:
+def _cross(F: Array, K: Array, inverse: Array, j: int, image: Array, out: Array) -> None:
     """image[0] = M⁻¹fⱼ, out[0, i] = ωᵢⱼ and, for A, out[1, i] = ζᵢⱼ."""
     for a in range(F.shape[0]):
         image[1, a] = F[a, j]
     _combine(inverse, image[1], image[0])
     _combine(F, image[0], out[0])
-    if len(P):
-        _combine(P, image[0], image[1])
+    if len(K):
+        for c in range(len(K)):
+            image[2, c] = 0.0
+            for a in range(F.shape[0]):
+                image[2, c] += K[c, a] * image[0, a]
+        _combine(K, image[2], image[1])
         _combine(inverse, image[1], image[2])
         _combine(F, image[2], out[1])
 
 
 @compiled
 def _add(
-    P: Array,
+    K: Array,
     inverse: Array,
     omega: Array,
     zeta: Array,
@@ -116,7 +123,7 @@ def _add(
             inverse[a, b] -= shrink * image[0, a] * image[0, b]
     for i in range(len(omega)):
         omega[i] -= shrink * first[i] * first[i]
-    if len(P) == 0:
+    if len(K) == 0:
         for i in range(len(omega)):
             zeta[i] = omega[i]
         return growth, 0.0
@@ -161,7 +168,7 @@ def _fill(gradient: Array, x: Array, room: Array) -> tuple[float, float]:
 @compiled
 def exchange(
     F: Array,
-    P: Array,
+    K: Array,
     base: Array,
     x: Array,
     room: Array,
@@ -181,8 +188,8 @@ def exchange(
     """
     n, m = F.shape
     inverse, omega, zeta = np.empty((n, n)), np.empty(m), np.empty(m)
-    image, cross, is_a = np.empty((3, n)), np.zeros((2, m)), len(P) > 0
-    value, trace = _factorise(F, P, base, x, inverse, omega, zeta)
+    image, cross, is_a = np.empty((3, n)), np.zeros((2, m)), len(K) > 0
+    value, trace = _factorise(F, K, base, x, inverse, omega, zeta)
     steps, gap = 0, math.inf
     while steps < len(values) and value > -math.inf:
         if not greedy or steps % 4 == 0:
@@ -197,7 +204,7 @@ def exchange(
                 k = i
         if j < 0 or k < 0 or zeta[j] <= zeta[k]:
             break
-        _cross(F, P, inverse, j, image, cross)
+        _cross(F, K, inverse, j, image, cross)
         most = 0.0
         for i in range(m if greedy else 0):
             if x[i] > 0 and zeta[i] < zeta[j]:
@@ -213,15 +220,15 @@ def exchange(
             t *= 0.999  # Only a subsystem can ask for a singular M.
         values[steps], gaps[steps], steps = value, gap, steps + 1
         x[j], x[k] = room[j] if t == room[j] - x[j] else x[j] + t, x[k] - t
-        up, fall = _add(P, inverse, omega, zeta, j, t, image, cross)
-        _cross(F, P, inverse, k, image, cross)
-        down, rise = _add(P, inverse, omega, zeta, k, -t, image, cross)
+        up, fall = _add(K, inverse, omega, zeta, j, t, image, cross)
+        _cross(F, K, inverse, k, image, cross)
+        down, rise = _add(K, inverse, omega, zeta, k, -t, image, cross)
         if up > 1e3 or down < 1e-3 or steps % (100 + 10 * n) == 0 or fall + rise > 0.99 * trace:
-            value, trace = _factorise(F, P, base, x, inverse, omega, zeta)
+            value, trace = _factorise(F, K, base, x, inverse, omega, zeta)
         else:
             trace -= fall + rise
             value = -math.log(trace) if is_a else value + math.log(up * down) / n
-    value, trace = _factorise(F, P, base, x, inverse, omega, zeta)
+    value, trace = _factorise(F, K, base, x, inverse, omega, zeta)
     spread, size = 0.0, 0.0
     for a in range(n):
         spread += inverse[a, a]
@@ -238,7 +245,7 @@ def exchange(
 @compiled
 def _shift(
     F: Array,
-    P: Array,
+    K: Array,
     inverse: Array,
     omega: Array,
     zeta: Array,
@@ -250,7 +257,7 @@ def _shift(
     table: Array,
 ) -> tuple[float, float]:
     """`_add` a run at j (t = ±1), and keep the support's rows of ωᵢₖ and ζᵢₖ in `table` current."""
-    _cross(F, P, inverse, j, image, cross)
+    _cross(F, K, inverse, j, image, cross)
     shrink, own, first, second = t / (1 + t * omega[j]), zeta[j], cross[0], cross[1]
     for slot in range(len(owner)):
         if owner[slot] >= 0:
@@ -258,9 +265,9 @@ def _shift(
             omegas, zetas = table[slot, 0], table[slot, 1]
             for i in range(len(omega)):
                 omegas[i] -= a * first[i]
-            for i in range(len(omega) if len(P) else 0):
+            for i in range(len(omega) if len(K) else 0):
                 zetas[i] += (a * shrink * own - b) * first[i] - a * second[i]
-    return _add(P, inverse, omega, zeta, j, t, image, cross)
+    return _add(K, inverse, omega, zeta, j, t, image, cross)
 
 
 @compiled
@@ -276,7 +283,7 @@ def _fits(rows: Array, slack: Array, give: Array, k: int, j: int) -> bool:
 @compiled
 def tabu_search(
     F: Array,
-    P: Array,
+    K: Array,
     base: Array,
     x: Array,
     lower: Array,
@@ -295,7 +302,7 @@ def tabu_search(
     """
     n, m = F.shape
     inverse, omega, zeta, score = np.empty((n, n)), np.empty(m), np.empty(m), np.empty(m)
-    image, cross, is_a = np.empty((3, n)), np.zeros((2, m)), len(P) > 0
+    image, cross, is_a = np.empty((3, n)), np.zeros((2, m)), len(K) > 0
     here, closed, kept = x.copy(), np.zeros(m), np.zeros(m)
     slots = 1.0
     for i in range(m):
@@ -305,14 +312,14 @@ def tabu_search(
     best, value, trace, last, stale, step = -math.inf, 0.0, 1.0, 0, True, 0
     while True:
         if stale:
-            value, trace = _factorise(F, P, base, here, inverse, omega, zeta)
+            value, trace = _factorise(F, K, base, here, inverse, omega, zeta)
             used = 0
             for slot in range(len(owner)):
                 owner[slot] = -1
             for i in range(m):
                 if here[i] > lower[i]:
                     owner[used] = i
-                    _cross(F, P, inverse, i, image, table[used])
+                    _cross(F, K, inverse, i, image, table[used])
                     used += 1
         if value > best + 1e-10:
             best, last = value, step
@@ -345,8 +352,8 @@ def tabu_search(
             slack[r] += rows[k, r] - rows[taker, r]
         closed[k], kept[taker] = step + 1 + tenures[step, 0], step + 1 + tenures[step, 1]
         here[taker], here[k], step = here[taker] + 1, here[k] - 1, step + 1
-        up, fall = _shift(F, P, inverse, omega, zeta, taker, 1.0, image, cross, owner, table)
-        down, rise = _shift(F, P, inverse, omega, zeta, k, -1.0, image, cross, owner, table)
+        up, fall = _shift(F, K, inverse, omega, zeta, taker, 1.0, image, cross, owner, table)
+        down, rise = _shift(F, K, inverse, omega, zeta, k, -1.0, image, cross, owner, table)
         stale = up > 1e3 or down < 1e-3 or step % 200 == 0 or fall + rise > 0.99 * trace
         trace -= fall + rise
         value = -math.log(abs(trace)) if is_a else value + math.log(abs(up * down)) / n
@@ -357,7 +364,7 @@ def tabu_search(
             while owner[slot] >= 0:
                 slot += 1
             owner[slot] = taker
-            _cross(F, P, inverse, taker, image, table[slot])
+            _cross(F, K, inverse, taker, image, table[slot])
 
 
 @compiled
@@ -418,7 +425,7 @@ def shake(
 @compiled
 def relax_node(
     F: Array,
-    P: Array,
+    K: Array,
     base: Array,
     lower: Array,
     upper: Array,
@@ -461,9 +468,9 @@ def relax_node(
         more = min(max(missing, 0.0), room[slot] - y[slot])
         y[slot], missing = y[slot] + more, missing - more
     steps, value, excess, threshold = exchange(
-        columns, P, fixed, y, room, goal, cutoff, GREEDY, notes[0], notes[1], gradient
+        columns, K, fixed, y, room, goal, cutoff, GREEDY, notes[0], notes[1], gradient
     )
-    operations = (steps + n) * (size + n) * (n + 12.0) * (1.0 if len(P) else 0.6)
+    operations = (steps + n) * (size + n) * (n + 12.0) * (1.0 if len(K) else 0.6)
     if not (value > -math.inf and excess < 1e300 and threshold < 1e300):
         return math.inf, operations
     for slot in range(size):

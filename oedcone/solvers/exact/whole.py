@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
 from oedcone.core.certificate import price
+from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import Array
 from oedcone.core.program import Program
 from oedcone.errors import SolverError
@@ -70,10 +70,14 @@ class Whole:
         if not self.program.polytope.contains(index, weights):
             return False
         logs = self.program.logs(index, weights)
-        if self.counts is not None and not aims.merit(logs) > self.merit + 1e-12:
+        log_value = aims.log_value(logs) if aims.floors_hold(logs) else -math.inf
+        # The merit only ranks designs that miss a floor.
+        gain = log_value > self.log_value + 1e-12 or (
+            self.log_value == -math.inf and aims.merit(logs) > self.merit
+        )
+        if self.counts is not None and not gain:
             return False
-        self.counts, self.merit = counts.copy(), aims.merit(logs)
-        self.log_value = aims.log_value(logs) if aims.floors_hold(logs) else -math.inf
+        self.counts, self.merit, self.log_value = counts.copy(), aims.merit(logs), log_value
         return True
 
     def solution(self, reason: str, search: Search | None = None) -> Solution:

@@ -61,7 +61,7 @@ class Exchange(Solver):
 
 
 def kernel_data(criterion: Kiefer, program: Program) -> tuple[Array, Array, Array, float]:
-    """F, P and the fixed information for the kernels, and what their log values lack."""
+    """F, K and the fixed information for the kernels, and what their log values lack."""
     candidates = program.terms[0].candidates
     columns, base = (
         np.array(candidates.dense[:, 0].T, order="C"),
@@ -70,7 +70,7 @@ def kernel_data(criterion: Kiefer, program: Program) -> tuple[Array, Array, Arra
     if criterion.p == 0:
         return columns, np.zeros((0, 0)), base, criterion.log_scale
     offset = criterion.log_scale + math.log(len(criterion.sizes))
-    return columns, criterion.target @ criterion.target.T, base, offset
+    return columns, np.array(criterion.target.T, order="C"), base, offset
 
 
 class _Compiled(Rule):

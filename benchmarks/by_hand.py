@@ -39,7 +39,8 @@ def with_picos(F, name):
         V = picos.SymmetricVariable("V", n)
         problem.add_constraint(picos.block([[M, picos.I(n)], [picos.I(n), V]]) >> 0)
         problem.set_objective("min", picos.trace(V))
-    problem.solve(solver="cvxopt")
+    # At its default of 1e-8, CVXOPT breaks down on these models.
+    problem.solve(solver="cvxopt", **{"*_tol": 1e-6})
     return time.perf_counter() - started, np.ravel(w.np)
 
 

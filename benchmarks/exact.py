@@ -102,10 +102,14 @@ def _pydoe(factors, runs, p):
     from pydoe import optimal_design
 
     points = quad(factors, 3)[:, 1 : factors + 1]
-    methods = itertools.cycle(["sequential", "modified_fedorov", "detmax", "simple_exchange"])
-    return lambda: optimal_design(
-        points, runs, 2, "A" if p else "D", next(methods), 1e-6, replicates=True
-    )[0]
+    methods = ["sequential", "modified_fedorov", "detmax", "simple_exchange"]
+    options = itertools.cycle(itertools.product((1e-2, 1.0), methods))  # Ridges, and methods.
+
+    def start():
+        ridge, method = next(options)
+        return optimal_design(points, runs, 2, "A" if p else "D", method, ridge, replicates=True)[0]
+
+    return start
 
 
 def _peer(name, factors, runs, p):

@@ -239,6 +239,7 @@ class Problem(Displayed):
         """Efficiencies of named designs (rows) under several criteria (columns).
 
         Each is against the best approximate design for that criterion, under the constraints.
+        A design that breaks one gets NaN.
         """
         if not isinstance(designs, Mapping):
             raise SpecificationError("compare takes a dict of designs by name.")
@@ -247,7 +248,9 @@ class Problem(Displayed):
             [criteria] if isinstance(criteria, Criterion) else criteria or [self.criterion]
         ):
             results = map(relaxed.replace(criterion=criterion).evaluate, designs.values())
-            columns[repr(criterion)] = [r.value / r.certificate.upper_bound for r in results]
+            columns[repr(criterion)] = [
+                r.value / r.certificate.upper_bound if r.is_feasible else np.nan for r in results
+            ]
         return pd.DataFrame(columns, index=pd.Index(list(designs), name="design"))
 
     def cross_check(

@@ -34,6 +34,8 @@ SPECIFICATION = {
     "no factor 'doze'.*Did you mean 'dose'": lambda: P("I(doze**2)"),
     "no column 'Site'.*Did you mean 'site'": lambda: P(sides=[oed.share("Site == 'A'") <= 0.5]),
     "no level 'a' of 'site'.*Did you mean 'A'": lambda: P(sides=[oed.share("site == 'a'") <= 0.5]),
+    "model uses a whole column": lambda: P("I(dose - dose.mean())").evaluate({"dose": [0.5, 0.7]}),
+    "'x > x.mean\\(\\)' uses a whole column": lambda: grid(x=Interval(0, 1)).where("x > x.mean()"),
     "no column 'dosage'.*Did you mean 'dose'": lambda: S.where(lambda t: t.dosage > 0),
     "no group 'a'.*Did you mean 'A'": lambda: P(sides=[oed.share(by="site") <= {"a": 0.5}]),
     "no parameter or term 'dosee'.*'dose'": lambda: P(criterion=oed.D(of=["dosee"])),
@@ -181,6 +183,9 @@ UNSUPPORTED = {
     ),
     "SDP would have.*These can: working-set": lambda: on(np.eye(200), oed.D()).solve("sdp"),
     "scenarios.*sobol": lambda: Prior(dict.fromkeys("abcdefgh", stats.norm())),
+    "groups by a continuous": lambda: P(
+        space=grid(dose=Interval(0, 1)), sides=[oed.share(by="dose") <= 0.2]
+    ).solve(),
     "single candidates": lambda: P(space=grid(dose=Interval(0, 1)), sides=[W <= 0.1]),
     "runs='free' needs a fixed list": lambda: P(space=grid(dose=Interval(0, 1)), runs="free"),
     "mixes runs and weights": lambda: P(sides=[oed.count() <= 9 * A], runs="free"),

@@ -180,6 +180,7 @@ def test_a_budget_decides_the_number_of_runs():
     # Without the share, each point gets a third of the budget, and the value is linear in it.
     relaxed = problem.replace(constraints=sides[:1]).relaxed().solve()
     assert relaxed.value == approx(phi(information(F, 23 / 3 / cost), 0))
+    assert problem.replace(constraints=sides[:1]).relaxed().evaluate(relaxed.design).is_optimal
     assert relaxed.shadow_prices[sides[0]] == approx(1 / 23, rel=1e-5)
 
 

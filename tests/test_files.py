@@ -55,6 +55,7 @@ def test_every_way_of_saving_gives_the_clean_table(tmp_path, data):
             {"categorical": ["a"]},
             ["1", "2o", "3"],
         ),
+        ("a\n<5\nn.d.\n7\n", "line 2 has '<5'", {"categorical": "a"}, ["<5", "n.d.", "7"]),
         ("a\n1\nNA\nNA\n", "line 3 has 'NA'", {"categorical": "a"}, ["1", "NA", "NA"]),
         (
             "a,b\nДоза,1\nВода,2\n".encode("cp1251"),
@@ -156,3 +157,27 @@ def test_a_failed_save_leaves_the_old_file(tmp_path):
     with pytest.raises(oed.SpecificationError, match="Excel cannot hold"):
         design.save(path)
     assert path.read_text() == "old" and list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx"])
+def test_levels_that_are_not_plain_text_read_back(tmp_path, suffix):
+    table = pd.DataFrame(
+        {
+            "band": pd.cut([1, 4, 4], [0, 3, 5]),
+            "day": pd.to_datetime(["2026-01-01"] * 2 + ["2026-02-01"]),
+            "lot": ["a ", "b", "b"],
+        }
+    )
+    problem = oed.Problem(table, oed.Linear("band + day"), oed.D(), runs=3)
+    problem.solve().design.save(tmp_path / f"runs.{suffix}")
+    assert problem.evaluate(tmp_path / f"runs.{suffix}").counts.tolist() == [1, 1, 1]
+
+
+def test_a_measured_weight_is_not_an_amount(quadratic):
+    sheet = quadratic.replace(runs=3).solve().design.run_sheet().assign(weight=[70, 82, 65])
+    assert (
+        "3 runs" in repr(quadratic.replace(runs=2, existing=sheet))
+        and quadratic.evaluate(sheet).is_optimal
+    )
+    with pytest.raises(oed.SpecificationError, match="If it is a measurement, add a column 'run'"):
+        quadratic.replace(runs=2, existing=sheet.drop(columns="run"))

@@ -202,3 +202,12 @@ def test_columns_named_like_ours_are_kept(tmp_path):
     assert list(design.table.columns) == ["weight", "count", "run", "weight_", "count_"]
     design.save(tmp_path / "d.csv")
     assert problem.evaluate(tmp_path / "d.csv").counts.tolist() == [1, 1, 1, 1]
+
+
+def test_labels_of_targets_and_the_order_of_groups():
+    problem = oed.Problem(grid(x=[1, 2, 4], g=["z", "a"]), oed.Linear("x"), oed.D())
+    slope = pd.Series({"x": 1, "Intercept": 0})
+    for criterion in (oed.c(slope), oed.A(of=slope.to_frame())):
+        assert problem.replace(criterion=criterion).solve().loss == approx(4 / 9)
+    weights = problem.replace(constraints=[oed.share(by="g") == [0.8, 0.2]]).solve().weights
+    assert weights[::2].sum() == approx(0.8)

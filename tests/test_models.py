@@ -348,3 +348,67 @@ def test_a_table_of_designs_and_criteria(quadratic):
     designs = {"D": quadratic.solve(), "A": pd.DataFrame({"x": [-1, 0, 1], "count": [1, 2, 1]})}
     table = quadratic.compare(designs, [oed.D(), oed.A()])
     assert table.to_numpy() == approx(np.array([[1, 8 / 9], [(27 / 32) ** (1 / 3), 1]]), rel=1e-6)
+
+
+def sigmoid(x, e0, top, ed50, h):
+    return e0 + top * x**h / (ed50**h + x**h)
+
+
+@pytest.mark.parametrize(
+    ("high", "model"),
+    [
+        (300, oed.Nonlinear(sigmoid, {"e0": 0, "top": 1, "ed50": 1, "h": 1})),
+        (1e4, oed.Nonlinear(sigmoid, {"e0": 0, "top": 1, "ed50": 0.01, "h": 3})),
+        (
+            336,
+            oed.Nonlinear(
+                lambda x, a, b, c, d: a * np.exp(-b * x) + c * np.exp(-d * x),
+                {"a": 10, "b": 30, "c": 1, "d": 0.01},
+            ),
+        ),
+    ],
+)
+def test_models_that_live_on_a_log_scale(high, model):
+    problem = oed.Problem(grid(x=Interval(0, high)), model, oed.D())
+    fine = problem.replace(space=grid(x=[0, *np.geomspace(high / 1e9, high, 20_000)])).solve()
+    result = problem.solve()
+    assert result.value == approx(fine.value, rel=2e-6) and len(result.design) <= 5
+    assert problem.replace(runs=4).solve(tol=1e-5).value == approx(fine.value, rel=1e-5)
+
+
+@unfinished
+def test_g_finds_the_worst_point_of_a_region():
+    model = oed.Nonlinear(
+        lambda x, e0, top, ed50: sigmoid(x, e0, top, ed50, 1), {"e0": 0, "top": 1, "ed50": 0.3}
+    )
+    region, fine = grid(x=Interval(0, 1000)), [0, *np.geomspace(1e-4, 1000, 50_000)]
+    problem = oed.Problem(region, model, oed.G())
+    listed = problem.replace(space=grid(x=[0, 0.1, 1, 10, 1000]), criterion=oed.G(over=region))
+    results = [
+        problem.evaluate({"x": [0, 2.5, 1000]}),
+        problem.solve(),
+        listed.solve(),
+        problem.replace(runs=4).solve(),
+    ]
+    for result in results:
+        assert result.loss == approx(result.prediction_variance(fine, runs=1).max(), rel=1e-6)
+        assert not result.certificate.is_proof
+    assert (
+        results[1].loss == approx(3)
+        and results[2].is_optimal
+        and results[0].efficiency_bound == approx(3 / results[0].loss)
+    )
+
+
+def test_a_design_outside_the_region_is_infeasible(quadratic):
+    problem = quadratic.replace(space=grid(x=Interval(-1, 1)).where("x <= 0.5"))
+    assert problem.evaluate({"x": [-1.1, 0, 0.5, 0.9]}).violations == {"the region": 0.5}
+    assert problem.compare({"wide": {"x": [-1, 0, 1]}}).isna().all(axis=None)
+
+
+def test_an_ode_does_not_step_over_an_infusion():
+    model = oed.ODE(
+        lambda t, y, k, r: [-k * y[0] + r * (24 <= t < 24.5)], [0], {"k": 0.1, "r": 10}, time="x"
+    )
+    expected = (1 - math.exp(-0.05)) / 0.1 * np.exp(-0.1 * np.array([11.5, 23.5]))
+    assert rows(model, [1, 36, 48])[1:, 1] == approx(expected, rel=1e-6)

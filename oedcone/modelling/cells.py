@@ -10,7 +10,6 @@ import pandas as pd
 from oedcone.errors import SpecificationError
 
 _GAPS = "'’ \u00a0\u202f\u2009"
-_ABSENT = {"na", "n/a", "nan", "null", "none", "-", "–", "?", "."}
 _NUMBER_LIKE = re.compile(rf"[-+−]?[\d.,{_GAPS}]*\d[.,]?(?:[eE][-+]?\d+)?")
 
 
@@ -80,11 +79,7 @@ def typed(
             return np.array([numbers.get(cell, np.nan) for cell in cells])
         if {str(cell).lower() for cell in cells} <= {"true", "false"}:
             return np.array([str(cell).lower() == "true" for cell in cells])
-        words = {
-            cell for cell in odd if not is_number_like(cell) and str(cell).lower() not in _ABSENT
-        }
-        seen = len(filled) - len(odd) + sum(map(is_number_like, odd))
-        if seen and (2 * seen >= len(filled) or len(words) <= 1):
+        if len(odd) < len(filled) or any(map(is_number_like, odd)):
             raise SpecificationError(
                 f"The column {name!r} holds numbers, but line {lines[cells.index(odd[0])]} has"
                 f" {str(odd[0])!r}. Correct or empty that cell; or pass categorical=[{name!r}] to"

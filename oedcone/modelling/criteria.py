@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from oedcone.core.criterion import Criterion as CoreCriterion
 from oedcone.core.kiefer import Kiefer
@@ -77,15 +78,18 @@ class Phi(Single):
     """
 
     _p: float
+    _rows: tuple[Any, ...]
     _of: tuple[Any, ...] | Array | None
 
     def __init__(self, p: float, of: Any = None) -> None:
         if isinstance(p, bool) or not isinstance(p, numbers.Real) or not float(p) <= 1:
             raise SpecificationError(f"Phi(p) needs a number p ≤ 1: got {p!r}.")
         self._p, self._of = float(p), None if of is None else _subsystem(of)
+        labelled = isinstance(of, pd.DataFrame) and not isinstance(of.index, pd.RangeIndex)
+        self._rows = tuple(of.index) if labelled else ()
 
     def _key(self) -> tuple[Any, ...]:
-        return self._p, _hashable(self._of)
+        return self._p, _hashable(self._of), self._rows
 
     def __repr__(self) -> str:
         arguments = [show(self._p)] if type(self) is Phi else []
@@ -102,6 +106,11 @@ class Phi(Single):
             if not chosen:
                 raise SpecificationError(f"The terms in {self} have no parameters.")
             return np.eye(n)[list(chosen)]
+        if self._rows:
+            rows = [j for name in self._rows for j in fitted.positions(name)]
+            if len(set(rows)) != len(of):
+                raise SpecificationError("Each row of K must be labelled with its own parameter.")
+            return np.asarray(of.T @ np.eye(n)[rows])
         if len(of) != n:
             raise SpecificationError(
                 f"K must have a row for each of the {n} parameters: got shape {of.shape}."
@@ -179,6 +188,8 @@ class c(Single):
     """
 
     def __init__(self, target: Any) -> None:
+        if isinstance(target, pd.Series) and not isinstance(target.index, pd.RangeIndex):
+            target = target.to_dict()
         if isinstance(target, Mapping):
             values = real_array(list(target.values()), "The coefficients of c")
             target = dict(zip(target, values.tolist(), strict=True))

@@ -40,7 +40,10 @@ def smallest(rows: Sequence[T], fails: Callable[[list[T]], bool]) -> list[T]:
 
 def culprits(rows: Sequence[Rows], fails: Callable[[list[Rows]], bool]) -> str:
     """The names of the `smallest` failing set of linear constraints."""
-    return "; ".join(constraint.name for constraint in smallest(rows, fails))
+    return "; ".join(
+        one.name + " (which involves no candidate)" * int(abs(one.matrix).sum() == 0)
+        for one in smallest(rows, fails)
+    )
 
 
 def infeasible(layout: Layout) -> InfeasibleError:
@@ -52,6 +55,8 @@ def infeasible(layout: Layout) -> InfeasibleError:
     return InfeasibleError(
         f"No design{runs} meets these constraints, given that weights are non-negative and sum to"
         f" 1: {names}. Relax or remove one of them."
+        + " This was judged on the region's grid, `space.points`."
+        * bool(layout.setting.space._region)
     )
 
 

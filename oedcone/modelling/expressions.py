@@ -139,6 +139,9 @@ class Expression:
     def __rsub__(self, other: Any) -> "Expression":
         return (-self).__add__(other)
 
+    def __abs__(self) -> NoReturn:
+        raise SpecificationError(f"abs({self}) is not linear. Bound {self} from both sides.")
+
     def __neg__(self) -> "Expression":
         return _Scaled(f"-{self._operand()}", self, -1)
 
@@ -165,8 +168,8 @@ class Expression:
     def __iter__(self) -> Iterator[Any]:
         raise SpecificationError(f"{self} has no length yet. For its sum, write {self}.sum().")
 
-    def sum(self) -> "Expression":
-        """The sum of the entries."""
+    def sum(self, **_: Any) -> "Expression":
+        """The sum of the entries; `np.sum` works too."""
         return _Mapped(f"{self._operand()}.sum()", self, None)
 
 
@@ -191,8 +194,9 @@ def _stretched(part: Affine, rows: int, text: str) -> Affine:
 
 
 class _Each(Expression):
-    def __init__(self, text: str, unit: str) -> None:
+    def __init__(self, text: str, unit: str, doc: str) -> None:
         super().__init__(text)
+        self.__doc__ = doc
         self._units, self._listed = frozenset([unit]), True
 
     def _affine(self, table: pd.DataFrame, runs: float) -> Affine:
@@ -231,7 +235,7 @@ class _Total(Expression):
         for name in self.by:
             if name not in table.columns:
                 raise unknown("column", name, list(table.columns), f" for {self}")
-        groups = table.groupby(self.by, observed=True, dropna=False)
+        groups = table.groupby(self.by, observed=True, dropna=False, sort=False)
         labels, places = groups.size().index, (groups.ngroup().to_numpy(), np.arange(len(table)))
         matrix = sparse.csr_array((values, places), shape=(len(labels), len(table)))
         return Affine(matrix, np.zeros(len(labels)), labels)
@@ -330,8 +334,8 @@ class _Picked(Expression):
             ) from None
 
 
-weights: Expression = _Each("weights", "weights")
-counts: Expression = _Each("counts", "runs")
+weights: Expression = _Each("weights", "weights", "The vector w, as in `weights <= 0.1`.")
+counts: Expression = _Each("counts", "runs", "The runs at each candidate, as in `counts <= 1`.")
 
 
 def share(condition: Any = None, *, by: Any = None) -> Expression:

@@ -169,6 +169,8 @@ class FittedFormula:
             raise unknown("level", column.iloc[at], list(levels), f" of {name!r} in the space")
         if isinstance(levels, pd.Categorical):
             return column.astype(levels.remove_unused_categories().dtype)
+        if column.dtype.kind in "mM":
+            return column.astype(pd.CategoricalDtype(sorted(levels)))
         return column.astype(levels.dtype)
 
     def matrix(self, table: pd.DataFrame) -> Array:

@@ -1,14 +1,17 @@
 """A compiled problem at points off its list: their information and use of constraints."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
-from oedcone.core.linalg import Array, largest, union
-from oedcone.modelling.climbing import climb
+from oedcone.core.linalg import Array, largest
+from oedcone.core.worst_variance import WorstVariance
+from oedcone.errors import UnsupportedError
+from oedcone.modelling.climbing import summits
 from oedcone.modelling.compiled import Compiled, Solved
 from oedcone.modelling.region import Region
 from oedcone.modelling.restrictions import Rows, row_prices
-from oedcone.solvers.base import Run
 
 
 def term_rows(compiled: Compiled, points: pd.DataFrame) -> tuple[list[Array], Array]:
@@ -31,6 +34,11 @@ def usage(compiled: Compiled, points: pd.DataFrame) -> Array:
             matrix = Rows.of(rows.name, rows.constraint, table, layout.runs).matrix[
                 :, -len(points) :
             ]
+            if matrix.shape[0] != len(rows.rhs):
+                raise UnsupportedError(
+                    f"{rows.name} groups by a continuous quantity, so it has no fixed groups. Use"
+                    " conditions, as in share('x > 5'), or a grid of levels."
+                )
             parts.append(matrix if isinstance(matrix, np.ndarray) else matrix.toarray())
     return np.vstack(parts)
 
@@ -50,34 +58,26 @@ def reduced_sensitivity(solved: Solved, points: pd.DataFrame) -> Array:
     return np.where(finite, scores, -np.inf)
 
 
-def peaks(region: Region, solved: Solved, probes: pd.DataFrame, run: Run) -> pd.DataFrame:
-    """The local maxima of the reduced sensitivity that exceed the threshold.
-
-    The search starts from the support, and from the highest `probes` that are well apart.
-    """
+def peaks(region: Region, solved: Solved, probes: pd.DataFrame) -> pd.DataFrame:
+    """The local maxima of the reduced sensitivity that exceed the threshold."""
     compiled, outcome = solved
-    scores = reduced_sensitivity(solved, probes)
-    high = largest(scores, 4000)
-    high = high[np.argsort(-scores[high])]
-    support = outcome.index[largest(outcome.weights, 300)]
-    starts = pd.concat(
-        [compiled.layout.setting.table.iloc[support], probes.iloc[high]], ignore_index=True
-    )
-    apart = region.apart(
-        starts, 1.5 / (region.levels - 1), len(support) + 20 + 4 * compiled.program.rank
-    )
-    starts = starts.iloc[union(np.arange(len(support) + 1), apart)].reset_index(drop=True)
-    heights = reduced_sensitivity(solved, starts)
+    support = compiled.layout.setting.table.iloc[outcome.index[largest(outcome.weights, 300)]]
+    height, count = partial(reduced_sensitivity, solved), 20 + 4 * compiled.program.rank
+    return summits(region, height, probes, count, outcome.prices.threshold, support)
 
-    def choose(trials: pd.DataFrame, owner: Array) -> Array:
-        found, chosen = reduced_sensitivity(solved, trials), np.full(len(starts), -1)
-        order = np.argsort(found)
-        order = order[found[order] > heights[owner[order]] + 1e-14 * outcome.prices.ceiling]
-        chosen[owner[order]] = order  # The last assignment, which is the highest, stays.
-        heights[chosen >= 0] = found[chosen[chosen >= 0]]
-        return chosen
 
-    summits = climb(region, starts, choose, run.halted, 60)
-    order = np.argsort(-heights)
-    summits = summits.iloc[order[heights[order] > outcome.prices.threshold]]
-    return summits.iloc[region.apart(summits, 1e-5, len(summits))]
+def variance_peaks(
+    compiled: Compiled, term: int, region: Region, index: Array, weights: Array
+) -> pd.DataFrame:
+    """The points of a region where a design predicts worse than anywhere that its G has looked."""
+    (candidates, criterion), setting = compiled.program.terms[term], compiled.layout.setting
+    scenario, root = compiled.layout.keys[term][1], candidates.root(index, weights)
+    spread = np.linalg.pinv(root, rtol=1e-12)
+
+    def variance(points: pd.DataFrame) -> Array:
+        raw = setting.finite(setting.fitted.predictors(points)[scenario], points, "point")
+        return np.asarray(np.square(setting.basis(scenario).whiten(raw) @ spread).sum(axis=(1, 2)))
+
+    assert isinstance(criterion, WorstVariance)
+    known = float(np.square(criterion.points @ spread).sum(axis=(1, 2)).max())
+    return summits(region, variance, region.probes(), 20 + 4 * candidates.rank, known * (1 + 1e-10))

@@ -15,10 +15,12 @@ from oedcone.core.polytope import Polytope
 from oedcone.core.program import Program, Term
 from oedcone.core.rows import Rows as Regressors
 from oedcone.errors import InfeasibleError, SpecificationError
-from oedcone.modelling.criteria import Criterion, Single
+from oedcone.modelling.criteria import Criterion, G, Single
 from oedcone.modelling.names import listing
+from oedcone.modelling.region import Region
 from oedcone.modelling.restrictions import Rows, polytope
 from oedcone.modelling.several import Compound, Maximin
+from oedcone.modelling.space import Space
 from oedcone.modelling.spec import MAX_RUNS, Spec
 
 Key = tuple[Single, int]
@@ -42,6 +44,13 @@ class Layout:
         self.aims = self._aims()
         self.keys = list(dict.fromkeys(key for _, _, powers in self.aims for key in powers))
         self.functions = {key: key[0]._functions(self.setting, key[1]) for key in self.keys}
+
+    @property
+    def watched(self) -> dict[int, tuple[Space | None, Region]]:
+        """The terms whose G looks at a continuous region: its `over`, and that region."""
+        overs = {j: k._over for j, (k, _) in enumerate(self.keys) if isinstance(k, G)}
+        regions = {j: (over or self.setting.space)._region for j, over in overs.items()}
+        return {j: (overs[j], region) for j, region in regions.items() if region is not None}
 
     def _aims(self) -> list[tuple[Criterion, int | None, dict[Key, float]]]:
         """The goals, then the floors: each a criterion, its scenario, and its terms' powers."""

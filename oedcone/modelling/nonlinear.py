@@ -196,7 +196,7 @@ class FittedNonlinear(Linearised):
 
     def _linearise(self, columns: dict[str, Array], size: int, theta: Array) -> tuple[Array, Array]:
         # With few points, an array of responses by points could be read either way round.
-        pad = np.arange(size if size > 64 + len(theta) else 65 + len(theta)) % size
+        pad = np.arange(size * (1 + (64 + len(theta)) // size)) % size
         padded = columns if len(pad) == size else {name: c[pad] for name, c in columns.items()}
 
         def call(function: ByName, at: Any) -> Any:

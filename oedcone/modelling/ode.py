@@ -30,6 +30,9 @@ class ODE(Parametric):
     or a function of (y, …); by default all states are responses. `theta` and `variance` are as
     for `Nonlinear`. `method`, `rtol` and `atol` go to SciPy's `solve_ivp`; the default, LSODA,
     also takes stiff systems. Each setting of the other factors is integrated once.
+
+    `max_step` is 1/256 of the last time by default. An input that is on for less, such as a short
+    infusion, can be stepped over: set `max_step` below its length.
     """
 
     def __init__(
@@ -44,14 +47,17 @@ class ODE(Parametric):
         method: str = "LSODA",
         rtol: float = 1e-10,
         atol: float | None = None,
+        max_step: float | None = None,
     ) -> None:
         super().__init__(rhs, theta, variance)
         check_choice("method", method, ("LSODA", "Radau", "BDF", "DOP853", "RK45", "RK23"))
-        for name, tolerance in (("rtol", rtol), ("atol", 1.0 if atol is None else atol)):
-            if not (isinstance(tolerance, numbers.Real) and tolerance > 0):
+        for name, tolerance in (("rtol", rtol), ("atol", atol), ("max_step", max_step)):
+            if tolerance is not None and not (
+                isinstance(tolerance, numbers.Real) and tolerance > 0
+            ):
                 raise SpecificationError(f"{name} must be a positive number: got {tolerance!r}.")
         self._initial = initial if callable(initial) else real_array(initial, "The initial state")
-        self._time, self._observe = time, observe
+        self._time, self._observe, self._max_step = time, observe, max_step
         self._method, self._rtol, self._atol = method, max(rtol, 1e-13), atol
 
     def _fit(self, space: Space) -> "FittedODE":
@@ -187,6 +193,7 @@ class _System:
                 rtol = model._rtol if exact else max(model._rtol, 1e-9)
                 options = {
                     "method": model._method,
+                    "max_step": model._max_step or end / 256,
                     "rtol": rtol,
                     "atol": model._atol or size * rtol / 100,
                 }

@@ -9,11 +9,15 @@ import pandas as pd
 
 from oedcone.core.linalg import Array
 from oedcone.errors import SpecificationError
+from oedcone.modelling.decoding import clean
+from oedcone.modelling.display import number
 from oedcone.modelling.files import read_table
 from oedcone.modelling.names import candidate, listing, real_array, show, unknown
 from oedcone.modelling.quantities import is_numeric
 from oedcone.modelling.setting import Setting
 from oedcone.modelling.space import Space, as_table
+
+EXISTING = "The table of existing runs"
 
 
 class Placed(NamedTuple):
@@ -42,7 +46,7 @@ def place(
     points = setting.table
     design = getattr(design, "design", design)
     if isinstance(design, str | os.PathLike):
-        text = [name for name in points.columns if pd.api.types.is_string_dtype(points[name])]
+        text = [name for name in points.columns if points[name].dtype.kind not in "biuf"]
         design = read_table(design, dict(options or {}), text)
     elif options:
         raise SpecificationError(f"{listing(options)} can only be given with the path of a file.")
@@ -68,6 +72,9 @@ def place(
             )
         return _gathered(setting, np.arange(len(points)), amounts, what)
     runs = as_table(design, what)
+    for name in runs.columns.intersection(points.columns):
+        if not is_numeric(points[name]):
+            runs[name] = _as_levels(runs[name], points[name])
     amounts = _amounts(runs, points, what)
     index = _match(runs, setting, what)
     strange = runs[index < 0]
@@ -89,10 +96,30 @@ def _completed(runs: pd.DataFrame, space: Space) -> pd.DataFrame:
 
 
 def _amounts(runs: pd.DataFrame, points: pd.DataFrame, what: str) -> Array:
-    for name in (own_column(name, points.columns) for name in ("count", "weight")):
+    """A run sheet has a row per run, whatever was measured beside it. Other tables may say more."""
+    if own_column("run", points.columns) in runs.columns:
+        return np.ones(len(runs))
+    ours = [own_column(name, points.columns) for name in ("count", "weight")]
+    for name in ours[: 1 if what == EXISTING else 2]:
         if name in runs.columns:
             return real_array(runs[name], f"The column {name!r} of {what.lower()}")
+    for name in runs.columns.difference(points.columns):
+        if name.lower().removesuffix("s") in ("count", "weight"):
+            raise SpecificationError(
+                f"{what} has a column {name!r}. If it says how often each point is run, name it"
+                f" {ours[0]!r}, or {ours[1]!r} for the shares of a new design. If it is a"
+                " measurement, add a column 'run' that numbers the runs."
+            )
     return np.ones(len(runs))
+
+
+def _as_levels(cells: pd.Series, column: pd.Series) -> pd.Series:
+    """Cells that spell a level, such as a date or an interval in a file, as that level."""
+    levels = column.drop_duplicates()
+    spellings = (levels.map(number), levels.astype(str), levels.astype(object).map(str))
+    known = {clean(text): v for texts in spellings for text, v in zip(texts, levels, strict=True)}
+    known |= {level: level for level in levels}
+    return cells.astype(object).map(lambda cell: known.get(cell, cell)).infer_objects()
 
 
 def _gathered(setting: Setting, index: Array, amounts: Array, what: str) -> Placed:
@@ -137,7 +164,7 @@ def _match(runs: pd.DataFrame, setting: Setting, what: str) -> Array:
                 theirs.to_numpy(float, na_value=np.nan),
             )
             theirs = _snapped(theirs, np.unique(ours))
-        level = pd.factorize(np.concatenate([np.asarray(ours), np.asarray(theirs)]))[0] + 1
+        level = pd.factorize(pd.concat([pd.Series(ours), pd.Series(theirs)]))[0] + 1
         codes = pd.factorize(codes * (level.max() + 1) + level)[0]
     # Runs go round the candidates that they match alike, so that `counts <= 1` can hold.
     order = np.argsort(codes[: len(points)], kind="stable")

@@ -96,8 +96,14 @@ class Region:
         return np.asarray(qmc.Sobol(len(self.intervals), rng=0).random_base2(log2))
 
     def start(self) -> pd.DataFrame:
-        """The first candidates: a grid, with scattered points where that is coarse or cut thin."""
-        grid = self._product(np.linspace(0, 1, self.levels))
+        """The first candidates: a grid, with scattered points where that is coarse or cut thin.
+
+        A dose or a time often matters on a log scale, so the first cell gets levels of its own.
+        """
+        axis, fine = np.linspace(0, 1, self.levels), {1: 48, 2: 8}.get(len(self.intervals), 0)
+        grid = self._product(
+            np.insert(axis, 1, np.geomspace(axis[1] / 1e5, axis[1], fine + 1)[:-1])
+        )
         table = self._everywhere(grid)[0]
         if self.levels < 7 or len(table) < len(grid) / 8:
             table = self._everywhere(np.vstack([grid, self._scatter(12)]))[0]
@@ -117,37 +123,44 @@ class Region:
         mass = self._product(weights).prod(axis=1)[node]
         return table, mass / mass.sum()
 
+    def contains(self, table: pd.DataFrame) -> Array:
+        """Whether each point lies within the intervals and meets the conditions, up to rounding."""
+        inside, here = np.zeros(len(table), dtype=bool), self.coordinates(table)
+        like = table.reindex(columns=self.base.columns)
+        like = like.fillna(self.base.iloc[0]) if like.shape[1] else like
+        for shift in np.vstack([0 * here[:1], *(s * np.eye(here.shape[1]) for s in (1e-9, -1e-9))]):
+            inside[self.place(like, here + shift)[1]] = True
+        return np.asarray(inside & (np.abs(here - 0.5) <= 0.5 + 1e-9).all(axis=1))
+
     @property
     def is_cut(self) -> bool:
         return any(name is None for name, _ in self.steps)
 
     def probes(self) -> pd.DataFrame:
-        """Where the search for peaks looks first: the grid, scattered points, and near the ends.
-
-        A dose or a time often matters on a log scale, far inside the first cell of the grid.
-        """
+        """Where a search looks first: the grid, scattered points, and near the ends."""
         scatter = self._scatter(max(6, 11 - int(math.log2(len(self.base)))))
         squeezed = 10.0 ** (-7 * scatter[: len(scatter) // 4])
         extra = self._everywhere(np.vstack([scatter, squeezed, 1 - squeezed[::4]]))[0]
         return pd.concat([self.start(), extra], ignore_index=True)
 
-    def snapped(self, coordinates: Array) -> Array:
-        """Coordinates within rounding of the grid, put on it."""
-        nearest = np.round(coordinates * (self.levels - 1)) / (self.levels - 1)
-        return np.where(np.abs(nearest - coordinates) < 1e-6, nearest, coordinates)
-
-    def leaders(self, table: pd.DataFrame, radius: float, tags: Array | None = None) -> Array:
-        """For each row, the first leader within `radius` with its discrete settings and tags."""
-        columns = [pd.factorize(table[name])[0] for name in self.base.columns]
-        place = np.column_stack(
-            [self.coordinates(table), *columns, *([] if tags is None else tags)]
-        )
-        leader = np.full(len(table), -1)
-        while (waiting := np.flatnonzero(leader < 0)).size:
-            near = np.abs(place[waiting] - place[waiting[0]]).max(axis=1) <= min(radius, 0.45)
-            leader[waiting[near]] = waiting[0]
-        return leader
+    def places(self, table: pd.DataFrame) -> Array:
+        """Coordinates, and a code for each discrete setting: other settings are at least 1 away."""
+        codes = [pd.factorize(table[name])[0] for name in self.base.columns]
+        return np.column_stack([self.coordinates(table), *codes])
 
     def apart(self, table: pd.DataFrame, radius: float, most: int) -> Array:
-        """The first `most` rows that are not within `radius` of an earlier one of them."""
-        return np.unique(self.leaders(table, radius))[:most]
+        """The first `most` rows with no earlier one within `radius`; by height, local maxima."""
+        from scipy.spatial import KDTree
+
+        place, count = self.places(table), len(self.intervals)
+        place[:, :count] += np.log(local_scale(place[:, :count]) + 1e-9) / 30
+        first = np.ones(len(table), dtype=bool)
+        first[KDTree(place).query_pairs(min(radius, 0.45), np.inf, output_type="ndarray")[:, 1]] = (
+            False
+        )
+        return np.flatnonzero(first)[:most]
+
+
+def local_scale(coordinates: Array) -> Array:
+    """Distances count for more near an interval's start, where a model may vary on a log scale."""
+    return np.asarray(np.clip(30 * coordinates, 0.0, 1.0))

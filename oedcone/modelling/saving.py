@@ -1,5 +1,6 @@
 """Write a table as CSV, TSV or Excel: whole or not at all, and with text kept as text."""
 
+import datetime
 import os
 import re
 import secrets
@@ -74,6 +75,8 @@ def _write_excel(table: pd.DataFrame, path: Path) -> None:
         sheet.column_dimensions[openpyxl.utils.get_column_letter(j)].width = max(11, len(name) + 3)
         for i, value in enumerate([name, *table[name]], 1):
             value = value.item() if isinstance(value, np.generic) else value
+            plain = isinstance(value, str | int | float | datetime.date) or pd.isna(value)
+            value = value if plain else str(value)
             try:
                 cell = sheet.cell(i, j, None if pd.isna(value) else value)
             except (ValueError, TypeError, openpyxl.utils.exceptions.IllegalCharacterError):

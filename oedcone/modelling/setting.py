@@ -1,6 +1,7 @@
 """A model on a space, with any existing runs: everything that does not depend on the aims."""
 
 from collections.abc import Callable
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 from oedcone.core.basis import Basis
 from oedcone.core.candidates import Candidates, NotFinite
 from oedcone.core.lazy import cached_property
-from oedcone.core.linalg import Array
+from oedcone.core.linalg import Array, spread
 from oedcone.core.rows import Rows
 from oedcone.errors import SpecificationError
 from oedcone.modelling.model import Fitted
@@ -33,19 +34,38 @@ class Setting:
     ) -> None:
         self.space, self.fitted, self.table, self.rows = space, fitted, table, rows
         self.old = [np.zeros((0, len(fitted.parameters)))] * len(rows)
-        self.old_runs = 0
+        self.old_runs, self._is_pointwise = 0, False
         self.existing: pd.DataFrame | None = None
         self._predictions: dict[Any, list[tuple[Rows, Array | None]]] = {}
         self._gradients: dict[Any, list[Array]] = {}
-        self.region_points = table
-        """Where G looks when it has no space of its own."""
+        self._watched: dict[Space | None, pd.DataFrame] = {}
+        """Where G looks in a region, by its `over`, once that is more than the grid."""
 
     def __len__(self) -> int:
         return len(self.table)
 
     def information(self, table: pd.DataFrame, noun: str = "point") -> list[Array]:
         """The checked information factors of other points."""
+        self.check_pointwise()
         return [self.finite(rows, table, noun) for rows in self.fitted.information(table)]
+
+    def check_pointwise(self) -> None:
+        """Refuse to carry a model to other points if its rows depend on which points are there."""
+        if self._is_pointwise:
+            return
+        index = spread(max(1, len(self.space) // 2), 5)
+        found = self.fitted.information(self.table.iloc[index].reset_index(drop=True))[0]
+        known = Rows(self.rows[0]).take(index)
+        if (
+            np.abs(found - known)
+            > 1e-6 * np.abs(known).max(axis=(0, 1)) + 1e-12 * np.abs(known).max()
+        ).any():
+            raise SpecificationError(
+                "The model uses a whole column, as x.mean() or x.max() do, so it would mean"
+                " something else at other points. Write the number itself, or center(x), scale(x)"
+                " or coded=True."
+            )
+        self._is_pointwise = True
 
     def finite(self, rows: Array, table: pd.DataFrame, noun: str) -> Array:
         if not np.isfinite(rows).all():
@@ -62,25 +82,26 @@ class Setting:
         )
 
     def extended(self, more: pd.DataFrame, *, searched: bool = False) -> "Setting":
-        """The setting with further points, which count as part of the region if `searched`."""
+        """The setting with further points.
+
+        Those `searched` in its region keep its coordinates, so that a witness carries over.
+        """
         if len(more) == 0:
             return self
-        rows = [
-            np.concatenate(pair) for pair in zip(self.rows, self.information(more), strict=True)
-        ]
-        table = pd.concat([self.table, more], ignore_index=True)[self.table.columns]
-        wider = Setting(self.space, self.fitted, table, rows)
-        wider.old, wider.old_runs, wider.existing = self.old, self.old_runs, self.existing
-        wider._gradients = self._gradients
-        wider._predictions = {
-            k: v for k, v in self._predictions.items() if k[1] or k[0] is not None
-        }
-        if searched:  # The same coordinates, so that a witness carries over.
-            wider.candidates = [
-                c.widened(Rows(r)) for c, r in zip(self.candidates, rows, strict=True)
-            ]
-        else:
-            wider.region_points = self.region_points
+        pairs, wider = zip(self.rows, self.information(more), strict=True), copy(self)
+        wider.rows = [np.concatenate(pair) for pair in pairs]
+        wider.table = pd.concat([self.table, more], ignore_index=True)[self.table.columns]
+        vars(wider).pop("candidates", None)
+        if searched:
+            grown = zip(self.candidates, wider.rows, strict=True)
+            wider.candidates = [candidates.widened(Rows(rows)) for candidates, rows in grown]
+        return wider
+
+    def watching(self, over: Space | None, more: pd.DataFrame) -> "Setting":
+        """The setting with further prediction points for G(over)."""
+        wider, known = copy(self), self._watched.get(over, (over or self.space)._table)
+        wider._watched = {**self._watched, over: pd.concat([known, more], ignore_index=True)}
+        wider._predictions = {k: v for k, v in self._predictions.items() if k != (over, False)}
         return wider
 
     def after(self, index: Array, counts: Array, outside: "Setting") -> "Setting":
@@ -118,9 +139,11 @@ class Setting:
         """Per scenario, the predictors at the points of `over`, and their mass if not uniform."""
         if (over, mean) not in self._predictions:
             space, mass = over or self.space, None
-            table = self.region_points if over is None and not mean else space._table
+            table = space._table if mean else self._watched.get(over, space._table)
             if mean and space._region is not None:
                 table, mass = space._region.quadrature()
+            if table is not self.space._table:
+                self.check_pointwise()
             found = self.fitted.predictors(table)
             if table is not self.space._table:
                 found = [self.finite(rows, table, "prediction point") for rows in found]

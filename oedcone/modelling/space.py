@@ -54,11 +54,15 @@ class Space(Displayed):
         )
 
     @classmethod
-    def grid(cls, /, **factors: Any) -> "Space":
+    def grid(cls, named: Mapping[str, Any] | None = None, /, **factors: Any) -> "Space":
         """All combinations of the factors' levels, the last factor fastest.
 
         Numbers make a numeric factor, strings a categorical one, an `Interval` a continuous one.
+        Factors with odd names can come in a dict.
         """
+        if named is not None and not isinstance(named, Mapping):
+            raise SpecificationError("Name each factor, as in Space.grid(x=[-1, 0, 1]).")
+        factors = {**{str(name): levels for name, levels in (named or {}).items()}, **factors}
         if not factors:
             raise SpecificationError("Space.grid needs a factor, as in Space.grid(x=[-1, 0, 1]).")
         intervals = {k: v for k, v in factors.items() if isinstance(v, Interval)}
@@ -156,6 +160,14 @@ class Space(Displayed):
             raise SpecificationError(
                 "A space with an Interval has no fixed list of points: use a string or a function"
                 f" in place of {quantity.text}."
+            )
+        half = self._table.iloc[: 1 + len(self) // 3]
+        some, known = quantity.values(half), quantity.values(self._table)[: len(half)]
+        close = np.allclose if some.dtype.kind == "f" else np.array_equal
+        if not close(np.nan_to_num(some), np.nan_to_num(known)):
+            raise SpecificationError(
+                f"{quantity.text} uses a whole column, as x.mean() does, and a space with an"
+                " Interval has no fixed list of points. Write the number itself."
             )
         region = replace(self._region, steps=(*self._region.steps, (name, quantity)))
         return self._with(region.start(), _region=region)

@@ -10,7 +10,7 @@ from oedcone.modelling.criteria import Criterion
 from oedcone.modelling.expressions import Comparison, Constraint, Expression
 from oedcone.modelling.model import Model
 from oedcone.modelling.names import show
-from oedcone.modelling.placing import place
+from oedcone.modelling.placing import EXISTING, place
 from oedcone.modelling.setting import Setting
 from oedcone.modelling.several import Floor
 from oedcone.modelling.space import Space
@@ -80,7 +80,7 @@ def settle(space: Space, model: Model, existing: Any) -> Setting:
     setting = Setting(space, fitted, space._table, fitted.information(space._table))
     if existing is None:
         return setting
-    old = place(existing, setting, "The table of existing runs")
+    old = place(existing, setting, EXISTING)
     if not old.is_whole:
         raise SpecificationError("`existing` must be whole runs, not weights.")
     return setting.after(old.index, old.amounts, old.setting)

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from oedcone.core.lazy import cached_property
+from oedcone.core.linalg import Array
 from oedcone.errors import SolverError, SpecificationError
-from oedcone.modelling import refine
+from oedcone.modelling import landscape, refine
 from oedcone.modelling.compiled import REFERENCE_TOL, Compiled, Solved, compile_layout
 from oedcone.modelling.criteria import Criterion
 from oedcone.modelling.layout import Layout
@@ -16,7 +17,7 @@ from oedcone.modelling.placing import place
 from oedcone.modelling.spec import Spec
 from oedcone.modelling.whole_runs import no_whole_design
 from oedcone.solvers import KLExchange, dispatch
-from oedcone.solvers.base import Run, Solver
+from oedcone.solvers.base import Run, Solution, Solver
 from oedcone.solvers.exact.whole import NoWholeDesign
 
 
@@ -48,11 +49,43 @@ class Task:
         return dispatch.route(self.compiled.program)
 
     def solve(self, solver: Solver | None, run: Run) -> Solved:
+        """Where G looks at a region, solve again with the worst points that the design leaves."""
+        task = self
+        for _ in range(3 if self.spec.whole else refine.MAX_ROUNDS):
+            found = task._solve_once(solver, run)
+            if not self.layout.watched:
+                return found
+            outcome = found.outcome
+            task = Task(found.compiled.layout.spec).watching(outcome.index, outcome.weights)
+            solved = task.judged(found.outcome, run.tol)
+            if solved.outcome.log_value >= found.outcome.log_value - run.tol / 4 or run.halted():
+                break
+        return solved
+
+    def _solve_once(self, solver: Solver | None, run: Run) -> Solved:
         if self.region is None:
             return self.solve_listed(solver, run)
         if self.spec.whole:
-            return refine.exact(self, solver or self.route().solver, run)
-        return refine.approximate(self, solver, run)
+            return refine.exact(self, self.region, solver or self.route().solver, run)
+        return refine.approximate(self, self.region, solver, run)
+
+    def watching(self, index: Array, weights: Array) -> "Task":
+        """The task in which each G over a region also sees where this design predicts worst."""
+        setting = self.spec.setting
+        for term, (over, region) in self.layout.watched.items():
+            if len(worst := landscape.variance_peaks(self.compiled, term, region, index, weights)):
+                setting = setting.watching(over, worst)
+        return self if setting is self.spec.setting else Task(replace(self.spec, setting=setting))
+
+    def judged(self, earlier: dispatch.Outcome, tol: float) -> Solved:
+        """An earlier design and witness, certified on this task's points."""
+        witness = replace(earlier.witness, multipliers=None)
+        solution = Solution(
+            earlier.index, earlier.weights, witness, earlier.stop_reason, earlier.search
+        )
+        return Solved(
+            self.compiled, dispatch.certify(self.compiled.program, solution, earlier.method, tol)
+        )
 
     def solve_listed(self, solver: Solver | None, run: Run) -> Solved:
         """Solve on the candidates at hand."""

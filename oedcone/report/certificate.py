@@ -55,7 +55,7 @@ class Certificate(Displayed):
     @property
     def is_proof(self) -> bool:
         """False on a continuous region, where the bound rests on a search for the worst point."""
-        return self._layout.setting.space._region is None
+        return self._layout.setting.space._region is None and not self._layout.watched
 
     @property
     def upper_bound(self) -> float:

@@ -20,11 +20,13 @@ class Design(Displayed):
 
     def __init__(self, points: pd.DataFrame, weights: Array, counts: Array | None) -> None:
         self._points, self._weights, self._counts = points, weights, counts
+        self._is_exact = counts is not None and counts.dtype.kind == "i"
 
     @property
     def table(self) -> pd.DataFrame:
         """The support points, indexed by candidate, with `weight` and, if exact, `count`.
 
+        A relaxed runs="free" design has a fractional `count`.
         If the space has a column of either name, ours gets a trailing underscore.
         """
         table = self._points.rename_axis("candidate")
@@ -41,7 +43,7 @@ class Design(Displayed):
 
         `blocks` names a column, or several: the runs are then in random order within each block.
         """
-        if self._counts is None:
+        if self._counts is None or not self._is_exact:
             raise SpecificationError(
                 "An approximate design has weights, not runs. Ask for whole runs with"
                 " problem.replace(runs=N).solve()."
@@ -71,13 +73,13 @@ class Design(Displayed):
 
         `Problem.evaluate` and `existing` read the file back. A failed write changes nothing.
         """
-        if self._counts is not None or blocks is not None:
+        if self._is_exact or blocks is not None:
             write_table(self.run_sheet(seed, blocks), path)
         else:
             write_table(self.table.reset_index(drop=self._points.shape[1] > 0), path)
 
     def _summary(self) -> str:
-        runs = "" if self._counts is None else f"{counted(int(self._counts.sum()), 'run')} at "
+        runs = "" if self._counts is None else f"{self._counts.sum():.8g} runs at "
         return runs + counted(len(self), "point")
 
     def _table(self) -> Table:

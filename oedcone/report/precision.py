@@ -72,7 +72,15 @@ def correlations(result: "Result") -> pd.DataFrame:
 
 def prediction_variance(result: "Result", points: Any, runs: Any, sigma: Any) -> Array:
     setting = result._layout.setting
+    if (
+        np.ndim(points) == 1
+        and len(setting.fitted.factors) == 1
+        and np.isscalar(next(iter(points), None))
+    ):
+        points = {setting.fitted.factors[0]: np.asarray(points)}
     table = setting.table if points is None else Space(points)._table
+    if points is not None:
+        setting.check_pointwise()
     rows = [setting.finite(np.asarray(x), table, "point") for x in setting.fitted.predictors(table)]
     flat = [x.reshape(-1, x.shape[2]) for x in rows]
     spreads = _spreads(result, _runs(result, runs, sigma) or 1.0, flat)

@@ -53,7 +53,10 @@ class Result(Displayed):
     def design(self) -> Design:
         """The support points with their weights, and their counts if the design is exact."""
         scored = self._scored
-        return Design(self._layout.setting.table.iloc[scored.index], self._shares, scored.counts)
+        runs = scored.counts
+        if runs is None and self._layout.free:  # Weights alone would lose the number of runs.
+            runs = scored.weights * self._layout.runs
+        return Design(self._layout.setting.table.iloc[scored.index], self._shares, runs)
 
     @property
     def space(self) -> Space:

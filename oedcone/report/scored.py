@@ -48,6 +48,7 @@ class Scored:
             counts = np.round(amounts).astype(np.int64)
         elif layout.spec.whole and placed._replace(amounts=weights * layout.runs).is_whole:
             counts = np.round(weights * layout.runs).astype(np.int64)
+        task = task.watching(placed.index, weights)
         return cls(task.compiled, placed.index, weights, counts, 0.0, {}).afresh()
 
     def afresh(self) -> "Scored":
@@ -64,6 +65,9 @@ class Scored:
         levels = program.aims.levels(logs)[program.aims.goals :]
         for (name, floor), level in zip(layout.spec.floors.items(), levels, strict=True):
             found[name] = -floor.level * float(np.expm1(level)) * (level < -FLOOR_TOLERANCE)
+        if (region := layout.setting.space._region) is not None:
+            outside = ~region.contains(layout.setting.table.iloc[self.index])
+            found["the region"] = float(self.weights[outside].sum())
         if layout.spec.whole and self.counts is None:
             amounts = self.weights * layout.runs
             found["whole numbers of runs"] = float(np.abs(amounts - np.round(amounts)).max())

@@ -65,11 +65,12 @@ def fraction_of_design_space(results: Any, ax: Any = None, *, over: Any = None) 
         setting = result._layout.setting
         space, runs = setting.space if over is None else Space(over), result._scored.counts
         runs = result._layout.runs if runs is None else runs.sum()
-        variance = (runs + setting.old_runs) * result.prediction_variance(space, runs)
+        points, mass = space._region.quadrature() if space._region else (space, None)
+        variance = (runs + setting.old_runs) * result.prediction_variance(points, runs)
         fraction = np.linspace(0, 1, 400)
         ax.plot(
             fraction,
-            np.quantile(variance, fraction, method="inverted_cdf"),
+            np.quantile(variance, fraction, method="inverted_cdf", weights=mass),
             label=name,
             **series(j),
         )

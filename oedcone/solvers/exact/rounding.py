@@ -14,7 +14,9 @@ from oedcone.solvers.base import Run, Solution, Solver
 from oedcone.solvers.exact.whole import NoWholeDesign, Whole
 
 MAX_CUTS = 40
-MAX_NODES = 20_000
+MAX_NODES = 2000
+MILP_SECONDS = 4.0
+"""HiGHS cannot be interrupted. Nearly all roundings take milliseconds, far from this limit."""
 
 
 @dataclass(frozen=True)
@@ -78,11 +80,11 @@ def round_relaxation(whole: Whole) -> None:
     )
     cuts: list[tuple[Array, int]] = []
     while len(cuts) <= MAX_CUTS:
-        seconds = max(whole.run.seconds_left, 1.0)
+        seconds = min(max(whole.run.seconds_left, 1.0), MILP_SECONDS)
         found, proven = nearest_counts(
             polytope, runs, near, weights * runs, backbone, price, cuts, seconds
         )
-        if found is None and len(near) < program.size:
+        if found is None and proven and len(near) < program.size:
             near = np.arange(program.size)
         elif found is None:
             if proven:
@@ -129,7 +131,7 @@ def nearest_counts(
     backbone: Array = NO_INDEX,
     price: Array | None = None,
     cuts: Any = (),
-    seconds: float = 5.0,
+    seconds: float = MILP_SECONDS,
 ) -> tuple[Array | None, bool]:
     """Feasible counts on `index` near `ideal`; or None, and whether it is proven that none exist.
 
@@ -170,7 +172,7 @@ def nearest_counts(
                 ),
                 options={
                     "node_limit": MAX_NODES,
-                    "time_limit": min(seconds, 1e9),
+                    "time_limit": seconds,
                     "mip_rel_gap": 0.02,
                 },
             )

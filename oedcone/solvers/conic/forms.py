@@ -131,7 +131,7 @@ def sdp(term: Term, weights: Any) -> Hypograph:
     E: M ⪰ t·KKᵀ.
     A, I, c: [[M, tK], [tKᵀ, V]] ⪰ 0 and tr V ≤ t. G bounds every tr(PₓVPₓᵀ) instead.
     D: [[M, KJ], [JᵀKᵀ, diag J]] ⪰ 0 with J lower triangular, and t ≤ geometric mean of diag J.
-    Phi: M ⪰ KCKᵀ and t ≤ φₚ(C), by sums of eigenvalues and power cones.
+    Phi: M ⪰ KCKᵀ and t ≤ φₚ(C), by sums of eigenvalues and chains of square roots.
     """
     candidates, criterion = term
     span, (n, k) = criterion.span, criterion.span.shape
@@ -168,7 +168,7 @@ def sdp(term: Term, weights: Any) -> Hypograph:
     def read() -> tuple[Array, Emphasis | None]:
         dual = np.asarray(cone.dual_value)[:n, :n]
         eigenvalues, vectors = np.linalg.eigh(dual + dual.T)
-        factor = vectors * np.sqrt(np.maximum(eigenvalues, 1e-16 * eigenvalues[-1]))
+        factor = vectors * np.sqrt(np.maximum(eigenvalues, 1e-11 * eigenvalues[-1]))
         worst = isinstance(criterion, WorstVariance)
         return factor, _emphasis(criterion, np.ravel(rest[0].dual_value)) if worst else None
 
@@ -200,10 +200,24 @@ def _matrix_mean(level: Any, inner: Any, criterion: Kiefer) -> list[Any]:
             (j + 1) * shift - cp.trace(excess) >= unit[: j + 1] / unit[j] @ x[: j + 1],
         ]
     levels = level * np.ones(k)
-    if p < 0:
-        return [
-            *constraints,
-            cp.PowCone3D(powers, x, levels, 1 / (1 - p)),
-            shares @ powers <= level,
-        ]
-    return [*constraints, cp.PowCone3D(x, levels, powers, p), shares @ powers >= level]
+    if p > 0:
+        return [*constraints, *_weighted_mean(powers, x, levels, p), shares @ powers >= level]
+    # For a large |p|, an eigenvalue of negligible share in C₀ may matter at the optimum.
+    logs = p * (np.log(unit) - log_mean(np.log(unit), p)) - math.log(k)
+    stretch = np.clip((logs + math.log(10 * k)) / p, 0.0, math.log(30))
+    mean = _weighted_mean(levels, powers, cp.multiply(np.exp(stretch), x), 1 / (1 - p))
+    return [*constraints, *mean, np.exp(logs - p * stretch) @ powers <= level]
+
+
+def _weighted_mean(below: Any, first: Any, second: Any, share: float) -> list[Any]:
+    """below ≤ first^share · second^(1 − share), by a square root for each binary digit of share.
+
+    Clarabel stalls on its power cones in a few percent of these models, and not on this chain.
+    """
+    digits, mean, constraints = f"{min(max(round(share * 2**26), 1), 2**26 - 1):026b}", second, []
+    for digit in reversed(digits.rstrip("0")):
+        above = cp.Variable(below.size)
+        side = first if digit == "1" else second
+        constraints.append(_rotated(cp.reshape(above, (1, -1), order="C"), mean, side))
+        mean = above
+    return [*constraints, below <= mean]

@@ -124,8 +124,6 @@ def cone_sizes(problem: Any) -> list[tuple[str, int, int]]:
             found["second-order", constraint.cone_sizes()[0]] += constraint.num_cones()
         elif isinstance(constraint, cp.PSD):
             found["positive semidefinite", constraint.shape[0]] += 1
-        elif isinstance(constraint, cp.PowCone3D):
-            found["power", 3] += constraint.num_cones()
         elif not all(argument.is_affine() for argument in constraint.args):
             found["other convex", 1] += constraint.size
         else:

@@ -158,9 +158,9 @@ class _Closed(_Vertex):
                 values.append(state.value)
                 gaps.append(math.log1p(max(excess, 0.0)))
             kinds.append(_kind(state.x[j], length))
-            growth = 1 + length * state.omega[j]
+            growth, before = 1 + length * state.omega[j], state.value
             state.step(j, length)
-            if not 1e-2 < growth < 1e3:  # The update has lost digits.
+            if not 1e-2 < growth < 1e3 or state.value > before + 3:  # The update has lost digits.
                 break
         x[self.alive] = state.x / state.x.sum()
         return Steps(x, kinds, values, gaps)

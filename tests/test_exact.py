@@ -12,6 +12,8 @@ from pytest import approx
 import oedcone as oed
 from benchmarks.problems import clusters, quad
 from oedcone.solvers import BranchAndBound, KLExchange
+from oedcone.solvers.base import Run
+from oedcone.solvers.compiled import compiled, off_the_clock
 from oedcone.solvers.exact.rounding import efficient_rounding
 from tests.reference import all_counts, information, phi, unfinished, variances
 
@@ -218,6 +220,16 @@ def test_giving_up_is_not_infeasibility():
     )
     with pytest.raises(oed.SolverError, match="gave up"):
         on(rows, oed.c(rows[0] + rows[1]), runs=2).solve(time_limit=0)
+
+
+def test_compiling_does_not_use_up_the_time_limit():
+    def _twice(x):
+        return 2 * x
+
+    run = Run(deadline=0.0)
+    with off_the_clock(run):
+        compiled(_twice).compile("(float64,)")
+    assert run.deadline > 0
 
 
 def test_kernels_work_without_a_writable_cache(tmp_path):

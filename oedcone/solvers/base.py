@@ -113,6 +113,8 @@ class Solver(ABC):
     exact: ClassVar[bool] = False
     streams: ClassVar[bool] = False
     """Whether it can leave the regressors where they are."""
+    compiles: ClassVar[bool] = False
+    """Whether it uses the compiled kernels."""
     merit: ClassVar[str] = ""
     """What the method is good for, as `plan` says it."""
 

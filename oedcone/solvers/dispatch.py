@@ -3,6 +3,7 @@
 import difflib
 import math
 import time
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -227,7 +228,12 @@ def _run(program: Program, solver: Solver, run: Run) -> Outcome:
         )
     started = time.perf_counter()
     try:
-        solution = _forced(program) or solver.run(program, run)
+        with ExitStack() as stack:
+            if solver.compiles:
+                from oedcone.solvers.compiled import off_the_clock
+
+                stack.enter_context(off_the_clock(run))
+            solution = _forced(program) or solver.run(program, run)
         outcome = certify(program, solution, solver.name, run.tol)
     except np.linalg.LinAlgError as error:
         raise SolverError(f"The method {solver.name!r} broke down: {error}.") from error

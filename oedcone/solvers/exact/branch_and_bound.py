@@ -27,6 +27,7 @@ class BranchAndBound(Solver):
     """
 
     exact = True
+    compiles = True
     merit = "proves the best exact design, given the time"
 
     work: float | None = None

@@ -37,6 +37,7 @@ class KLExchange(Solver):
     """
 
     exact = True
+    compiles = True
     merit = "very good designs at any size, without a proof beyond the relaxation's bound"
 
     restarts: int | None = None

@@ -25,6 +25,7 @@ class Exchange(Solver):
     the bounds. The loop is compiled for D, A, I and c; other criteria use a line search.
     """
 
+    compiles = True
     merit = "cheap pairwise steps within bounds on the weights"
 
     start: Any = "kumar-yildirim"
@@ -84,9 +85,9 @@ class _Compiled(Rule):
         from oedcone.solvers.kernels import exchange
 
         columns, weight, base = self.data
-        # A call lasts about a tenth of a second at the most, so that it can be interrupted.
+        # A call lasts a tenth of a second, or as long as its factorisation, and can then be halted.
         sweep = len(x) * (len(columns) + np.count_nonzero(x == self.room))
-        values, gaps = np.empty((2, max(1, min(most, 5000, 10**8 // int(sweep)))))
+        values, gaps = np.empty((2, min(most, 5000, max(len(columns), 10**8 // int(sweep)))))
         count = exchange(
             columns,
             weight,

@@ -3,6 +3,7 @@
 import multiprocessing
 import resource
 import time
+import warnings
 
 import numpy as np
 
@@ -46,6 +47,7 @@ def with_picos(F, name):
 
 def _within_limits(rival, F, name):
     resource.setrlimit(resource.RLIMIT_AS, (16 * 2**30,) * 2)
+    warnings.simplefilter("ignore")
     try:
         return rival(F, name)
     except Exception as error:

@@ -1,7 +1,7 @@
 """The equivalence theorem of one problem, in words and with its numbers."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -202,45 +202,33 @@ def _exact(result: "Result") -> str:
     return f"{text}{search} has not finished the proof, which is normal for large problems."
 
 
+def _priced(price: Any, level: Any) -> tuple[str, str]:
+    """A constraint's total price, and what loosening its level by 1% would gain."""
+    level = list(level.values()) if isinstance(level, dict) else level
+    level = np.asarray(level if isinstance(level, list | float | np.ndarray) else 0.0)
+    gain = float(np.abs(np.ravel(price) * np.where(np.isfinite(level), level, 0)).sum()) / 100
+    total = float(np.sum(price))
+    if gain > 1e-8:
+        return number(total, 4), f"{gain:.3%}"
+    return number(total, 4) if gain == 0 and abs(total) > 1e-9 else "0", ""
+
+
 def _constraints(result: "Result") -> list[Block]:
-    layout, scored, rows = result._layout, result._scored, {}
-    prices = result.shadow_prices
+    layout, scored, prices, rows = result._layout, result._scored, result.shadow_prices, {}
     for one in layout.on_weights:
         excess, rounding = one.excess(scored.index, scored.weights)
         tight = int(np.count_nonzero(np.abs(excess) <= 1e3 * rounding))
         status = "binds" if len(excess) == 1 else f"binds at {tight:,} of {len(excess):,}"
-        slack = f"slack {-excess.max():.3g}" if len(excess) else "empty"
-        price = np.ravel(prices[one.name])
-        right = one.constraint.right
-        level = (
-            list(right.values())
-            if isinstance(right, dict)
-            else right
-            if isinstance(right, np.ndarray)
-            else 0
-        )
-        gain = float(np.abs(price * np.where(np.isfinite(level), level, 0)).sum()) / 100
-        rows[one.name] = (status if tight else slack, float(price.sum()), gain)
+        slack = f"slack {-excess.max(initial=-np.inf):.3g}"
+        rows[one.name] = status if tight else slack, one.constraint.right
     for name, floor in layout.spec.floors.items():
-        rows[name] = (
-            "binds" if prices[name] < -1e-5 else "slack",
-            prices[name],
-            -prices[name] * floor.level / 100,
-        )
+        rows[name] = "binds" if prices[name] < -1e-5 else "slack", floor.level
     if not rows:
         return []
     table = pd.DataFrame(
         [
-            (
-                name,
-                "broken" if name in result.violations else status,
-                *(
-                    (number(price, 4), f"{gain:.3%}")
-                    if gain > 1e-8 or (gain == 0 and abs(price) > 1e-9)
-                    else ("0", "")
-                ),
-            )
-            for name, (status, price, gain) in rows.items()
+            (name, "broken" if name in result.violations else status, *_priced(prices[name], level))
+            for name, (status, level) in rows.items()
         ],
         columns=["constraint", "status", "shadow price", "1% looser gains"],
     )

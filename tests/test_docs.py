@@ -33,7 +33,11 @@ def test_code_blocks_run_and_links_resolve(page, tmp_path, monkeypatch):
 def test_notebooks_run_without_warnings(path, tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     book = nbformat.read(path, as_version=4)
-    NotebookClient(book, timeout=200, resources={"metadata": {"path": str(tmp_path)}}).execute()
+    client = NotebookClient(book, timeout=90, resources={"metadata": {"path": str(tmp_path)}})
+    # nbclient's stand-in for an Output widget writes to the socket that awaits the cell's reply,
+    # and the wait can then last the whole timeout. Without it, a slider's output is the cell's.
+    client.comm_open_handlers.clear()
+    client.execute()
     outputs = [output for cell in book.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert [output.text for output in outputs if "Warning" in output.get("text", "")] == []

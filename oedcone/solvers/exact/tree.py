@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from oedcone.core.certificate import normal_mix, price, sensitivity
+from oedcone.core.certificate import normal_mix, sensitivity
 from oedcone.core.linalg import Array
 from oedcone.core.program import Program
 from oedcone.solvers.exact.relaxations import Relaxer
@@ -44,10 +44,7 @@ class Tree:
     def _root(self, memory: float) -> None:
         """Fix what the relaxation's certificate allows, and keep the candidates that remain."""
         whole, program, witness = self.whole, self.whole.program, self.whole.relaxation.witness
-        prices, start = (
-            price(program, witness),
-            whole.relaxation.scattered(program.size) * whole.runs,
-        )
+        prices, start = whole.prices, whole.relaxation.scattered(program.size) * whole.runs
         box = np.array([whole.lower, whole.upper, start])
         if math.isfinite(prices.log_upper) and prices.log_upper > self.cutoff:
             reduced = program.polytope.reduced(sensitivity(program, witness), prices.multipliers)

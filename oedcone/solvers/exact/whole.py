@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from oedcone.core.certificate import price
+from oedcone.core.certificate import Prices, price
 from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import Array
 from oedcone.core.program import Program
@@ -56,9 +56,13 @@ class Whole:
         return WorkingSet().run(replace(self.program, runs=None), inner)
 
     @cached_property
+    def prices(self) -> Prices:
+        """The relaxation's certificate."""
+        return price(self.program, self.relaxation.witness)
+
+    @property
     def log_upper(self) -> float:
-        """The relaxation's certified bound."""
-        return price(self.program, self.relaxation.witness).log_upper
+        return self.prices.log_upper
 
     def is_optimal(self, log_upper: float) -> bool:
         return self.log_value >= log_upper + 0.9 * math.log1p(-self.run.tol) > -math.inf

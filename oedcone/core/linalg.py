@@ -11,6 +11,11 @@ EPS = float(np.finfo(float).eps)
 NO_INDEX: Array = np.zeros(0, dtype=np.intp)
 
 
+def as_dense(matrix: Any) -> Array:
+    """A dense or sparse matrix as an array. A dense one is not copied."""
+    return np.asarray(matrix if isinstance(matrix, np.ndarray) else matrix.toarray())
+
+
 def power_of_two(x: Array) -> Array:
     """The next power of two above each entry (1 for 0), so that dividing by it is exact."""
     return np.asarray(np.ldexp(1.0, np.frexp(x)[1]))

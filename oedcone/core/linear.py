@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from oedcone.core.linalg import NO_INDEX, Array, largest, leaders, spread, union
+from oedcone.core.linalg import NO_INDEX, Array, as_dense, largest, leaders, spread, union
 from oedcone.core.polytope import Polytope
 from oedcone.errors import SolverError
 
@@ -58,7 +58,7 @@ def with_total(polytope: Polytope, index: Array, more: Any = None) -> tuple[Any,
     if isinstance(columns, np.ndarray):
         rows = np.vstack([columns, ones])
         if more is not None:
-            rows = np.hstack([rows, more if isinstance(more, np.ndarray) else more.toarray()])
+            rows = np.hstack([rows, as_dense(more)])
     else:
         rows = sparse.vstack([columns, sparse.csr_array(ones)])
         rows = rows if more is None else sparse.hstack([rows, sparse.csr_array(more)])

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from oedcone.core.lazy import cached_property
-from oedcone.core.linalg import EPS, NO_INDEX, Array, largest
+from oedcone.core.linalg import EPS, NO_INDEX, Array, as_dense, largest
 
 FEASIBILITY = 1e-9
 """A row may be missed by this share of the size of its terms, and a bound by this much."""
@@ -81,8 +81,7 @@ class Polytope:
 
     def columns(self, index: Array) -> Array:
         """The rows at some candidates, dense."""
-        part = self.rows[:, index]
-        return np.asarray(part if isinstance(part, np.ndarray) else part.toarray())
+        return as_dense(self.rows[:, index])
 
     def restrict(self, index: Array) -> "Polytope":
         """The polytope of w − lower on `index`, with all other candidates at their lower bound."""

@@ -36,8 +36,8 @@ class Rows:
 
     def __init__(self, array: Any, subset: Array | None = None) -> None:
         self.array = array.rechunk({1: -1, 2: -1}) if is_dask(array) else array
-        self.size, self.responses, self.width = (int(extent) for extent in array.shape)
-        self.subset, self.size = subset, self.size if subset is None else len(subset)
+        size, self.responses, self.width = (int(extent) for extent in array.shape)
+        self.subset, self.size = subset, size if subset is None else len(subset)
 
     def only(self, index: Array) -> "Rows":
         return Rows(self.array, index if self.subset is None else self.subset[index])

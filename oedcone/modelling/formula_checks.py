@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from oedcone.errors import SpecificationError
+from oedcone.errors import DesignError, SpecificationError
 from oedcone.modelling.limits import check_parameters
 
 
@@ -43,11 +43,9 @@ def read_formula(formula: str) -> tuple[str, Names]:
             elif kind == "python":
                 _read_code(token.token, names)
         count_terms(formula, 2)
-    except (SpecificationError, RecursionError):
+    except (DesignError, RecursionError):
         raise
     except Exception as error:
-        if type(error).__module__.startswith("oedcone"):
-            raise
         raise unreadable(formula, error) from None
     return formula, names
 

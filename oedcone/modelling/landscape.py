@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from oedcone.core.linalg import Array, largest
+from oedcone.core.linalg import Array, as_dense, largest
 from oedcone.core.worst_variance import WorstVariance
 from oedcone.errors import UnsupportedError
 from oedcone.modelling.climbing import summits
@@ -39,7 +39,7 @@ def usage(compiled: Compiled, points: pd.DataFrame) -> Array:
                     f"{rows.name} groups by a continuous quantity, so it has no fixed groups. Use"
                     " conditions, as in share('x > 5'), or a grid of levels."
                 )
-            parts.append(matrix if isinstance(matrix, np.ndarray) else matrix.toarray())
+            parts.append(as_dense(matrix))
     return np.vstack(parts)
 
 

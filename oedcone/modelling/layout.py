@@ -9,7 +9,7 @@ import numpy as np
 from oedcone.core.aims import Aims
 from oedcone.core.candidates import Candidates
 from oedcone.core.lazy import cached_property
-from oedcone.core.linalg import Array
+from oedcone.core.linalg import Array, as_dense
 from oedcone.core.linear import linear_programme
 from oedcone.core.polytope import Polytope
 from oedcone.core.program import Program, Term
@@ -97,9 +97,7 @@ class Layout:
         found = []
         for rows in self.rows:
             if "weights" in rows.constraint.difference._units:
-                dense = (
-                    rows.matrix if isinstance(rows.matrix, np.ndarray) else rows.matrix.toarray()
-                )
+                dense = as_dense(rows.matrix)
                 finite = np.isfinite(rows.rhs)
                 matrix = dense - np.where(finite, rows.rhs, 0.0)[:, None]
                 rows = replace(rows, matrix=matrix, rhs=np.where(finite, 0.0, np.inf))

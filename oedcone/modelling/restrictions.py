@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from oedcone.core.lazy import cached_property
-from oedcone.core.linalg import NO_INDEX, Array
+from oedcone.core.linalg import NO_INDEX, Array, as_dense
 from oedcone.core.polytope import FEASIBILITY, Polytope
 from oedcone.errors import SpecificationError
 from oedcone.modelling.expressions import Comparison, check_length
@@ -152,7 +152,7 @@ def _stack(parts: list[Any]) -> Any:
 
     cells = sum(part.shape[0] for part in parts) * parts[0].shape[1]
     if cells <= max(1e6, 4 * sum(part.size for part in parts)):
-        dense = [part if isinstance(part, np.ndarray) else part.toarray() for part in parts]
+        dense = [as_dense(part) for part in parts]
         return dense[0] if len(dense) == 1 else np.vstack(dense)
     return sparse.vstack([sparse.csr_array(part) for part in parts], format="csc")
 

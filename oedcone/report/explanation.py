@@ -148,8 +148,7 @@ def _points(view: View, index: Array, most: int = 12) -> Table:
 def _verdict(result: "Result", view: View) -> list[Block]:
     layout, blocks = result._layout, list[Block]([Heading("This design")])
     if not result.is_feasible:
-        broken = "; ".join(f"{name} (by {by:.3g})" for name, by in result.violations.items())
-        return [*blocks, f"It is infeasible, so no bound applies. It breaks: {broken}."]
+        return [*blocks, f"It is infeasible, so no bound applies. It breaks: {result._breaks()}."]
     if result.value == 0:
         reason = diagnosis.confounding(layout, diagnosis.seen_by(layout, result._scored.index))
         return [*blocks, f"Its value is 0: it cannot estimate {reason or 'the target'}."]

@@ -234,6 +234,9 @@ class Result(Displayed):
             return "optimal design" if proof else "design, optimal as far as the search shows"
         return "design, not proven optimal" if proof else "design, not shown to be optimal"
 
+    def _breaks(self) -> str:
+        return "; ".join(f"{name} (by {amount:.3g})" for name, amount in self.violations.items())
+
     def _facts(self) -> list[tuple[str, str]]:
         spec, certificate = self._layout.spec, self._certificate
         basis = "proven" if certificate.is_proof else "from a search of the region"
@@ -246,8 +249,7 @@ class Result(Displayed):
             ("method", f"{self.method}: {self.stop_reason}"),
         ]
         if not self.is_feasible:
-            broken = (f"{name} (by {amount:.3g})" for name, amount in self.violations.items())
-            facts[2] = ("breaks", "; ".join(broken))
+            facts[2] = ("breaks", self._breaks())
         elif spec.whole and not self.is_optimal and certificate.is_proof:
             facts.append(("note", "the proof is unfinished, which is normal for large problems"))
         if certificate.ignores:

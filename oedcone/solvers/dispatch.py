@@ -2,7 +2,6 @@
 
 import difflib
 import math
-import time
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -87,7 +86,6 @@ class Outcome:
     method: str
     stop_reason: str
     search: Search | None = None
-    seconds: float = 0.0
 
     @property
     def log_upper(self) -> float:
@@ -111,11 +109,15 @@ class Route(NamedTuple):
     reserves: tuple[Solver, ...] = ()
 
 
+def _conic(form: str, program: Program) -> Solver:
+    """The form on all candidates, or inside the working set where that is faster."""
+    return METHODS[form] if program.size <= DIRECT_CONIC else WorkingSet(METHODS[form])
+
+
 def conic_voice(program: Program) -> Solver:
     """The conic method that suits the program, whether or not it fits in memory."""
     for form in ("lp", "socp", "sdp"):
-        direct: Solver = Conic(form)
-        solver = direct if program.size <= DIRECT_CONIC else WorkingSet(direct)
+        solver = _conic(form, program)
         if solver.refusal(program) is None:
             break
     return solver
@@ -135,7 +137,7 @@ def route(program: Program) -> Route:
         )
         return Route(BranchAndBound(work=AUTO_WORK), reason)
     newton, simplex = METHODS["working-set"], METHODS["simplex"]
-    sdp = METHODS["sdp"] if program.size <= DIRECT_CONIC else WorkingSet(METHODS["sdp"])
+    sdp = _conic("sdp", program)
     reserves = (sdp,) if _is_quick(program) else ()
     if newton.refusal(program):
         return Route(conic_voice(program), "there are too many constraints for dense Newton steps")
@@ -226,7 +228,6 @@ def _run(program: Program, solver: Solver, run: Run) -> Outcome:
             f"The method {solver.name!r} cannot take this problem: {reason}. "
             + (f"These can: {', '.join(able)}." if able else "No other method can either.")
         )
-    started = time.perf_counter()
     try:
         with ExitStack() as stack:
             if solver.compiles:
@@ -239,7 +240,7 @@ def _run(program: Program, solver: Solver, run: Run) -> Outcome:
         raise SolverError(f"The method {solver.name!r} broke down: {error}.") from error
     if not run.history:
         run.record(outcome.log_value, outcome.log_upper)
-    return replace(outcome, seconds=time.perf_counter() - started)
+    return outcome
 
 
 def _forced(program: Program) -> Solution | None:

@@ -10,10 +10,10 @@ import pandas as pd
 
 from oedcone.core.kiefer import log_mean
 from oedcone.core.linalg import EPS, Array, graded_svd
+from oedcone.display.display import Block, Displayed, Facts, Heading, counted, number
+from oedcone.display.names import listing, real_array
 from oedcone.errors import NotEstimableError, SpecificationError
 from oedcone.modelling.criteria import Phi
-from oedcone.modelling.display import Block, Displayed, Facts, Heading, counted, number
-from oedcone.modelling.names import listing, real_array
 from oedcone.problem import Problem
 from oedcone.report.progress import check_tol
 from oedcone.report.scored import frozen

@@ -10,6 +10,8 @@ import pandas as pd
 
 from oedcone.core.rows import is_dask
 from oedcone.core.threads import one_blas_thread
+from oedcone.display.display import Block, Displayed
+from oedcone.display.names import unknown
 from oedcone.errors import (
     ConvergenceWarning,
     InfeasibleError,
@@ -17,10 +19,8 @@ from oedcone.errors import (
     SpecificationError,
 )
 from oedcone.modelling.criteria import Criterion
-from oedcone.modelling.display import Block, Displayed
 from oedcone.modelling.given import Given
 from oedcone.modelling.model import Model
-from oedcone.modelling.names import unknown
 from oedcone.modelling.placing import place
 from oedcone.modelling.setting import Setting
 from oedcone.modelling.several import check_criterion

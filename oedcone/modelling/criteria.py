@@ -14,9 +14,9 @@ from oedcone.core.kiefer import Kiefer
 from oedcone.core.linalg import EPS, Array, compress, graded_svd, pivots, power_of_two
 from oedcone.core.rows import blocks
 from oedcone.core.worst_variance import WorstVariance
+from oedcone.display.names import real_array, show
 from oedcone.errors import SpecificationError
 from oedcone.modelling.limits import check_regressors
-from oedcone.modelling.names import real_array, show
 from oedcone.modelling.setting import Setting
 from oedcone.modelling.space import Space
 

@@ -12,9 +12,9 @@ from oedcone.core.candidates import Candidates
 from oedcone.core.linalg import Array
 from oedcone.core.linear import feasible_vertex
 from oedcone.core.rows import Rows as Regressors
+from oedcone.display.names import listing
 from oedcone.errors import InfeasibleError, NotEstimableError
 from oedcone.modelling.layout import Layout
-from oedcone.modelling.names import listing
 from oedcone.modelling.restrictions import Rows
 
 T = TypeVar("T")

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from oedcone.core.linalg import Array
+from oedcone.display.names import real_array, show, unknown
 from oedcone.errors import SpecificationError
-from oedcone.modelling.names import real_array, show, unknown
 from oedcone.modelling.quantities import Quantity
 
 

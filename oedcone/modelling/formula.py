@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from oedcone.core.linalg import Array
+from oedcone.display.names import caller_variables, candidate, listing, show, unknown
 from oedcone.errors import DesignError, SpecificationError
 from oedcone.modelling.formula_checks import count_terms, read_formula, unreadable
 from oedcone.modelling.limits import check_parameters, check_regressors
-from oedcone.modelling.names import caller_variables, candidate, listing, show, unknown
 from oedcone.modelling.quantities import is_numeric
 
 

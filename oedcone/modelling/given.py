@@ -7,11 +7,11 @@ import pandas as pd
 
 from oedcone.core.linalg import EPS, Array
 from oedcone.core.rows import is_dask
+from oedcone.display.display import Block, Heading
+from oedcone.display.names import show
 from oedcone.errors import SpecificationError
-from oedcone.modelling.display import Block, Heading
 from oedcone.modelling.limits import check_parameters
 from oedcone.modelling.model import Fitted, Model
-from oedcone.modelling.names import show
 from oedcone.modelling.space import Space
 
 COPY_LIMIT = 1 << 18

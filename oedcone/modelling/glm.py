@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from oedcone.core.linalg import Array
+from oedcone.display import mathml
+from oedcone.display.display import Block, Heading
+from oedcone.display.names import candidate, listing
 from oedcone.errors import SpecificationError
-from oedcone.modelling import mathml
 from oedcone.modelling.calls import gradients
-from oedcone.modelling.display import Block, Heading
 from oedcone.modelling.limits import check_regressors
 from oedcone.modelling.linear import FittedLinear, Linear
 from oedcone.modelling.model import Fitted, Model
-from oedcone.modelling.names import candidate, listing
 from oedcone.modelling.prior import describe, scenarios
 from oedcone.modelling.space import Space
 from oedcone.solvers.base import check_choice

@@ -14,9 +14,9 @@ from oedcone.core.linear import linear_programme
 from oedcone.core.polytope import Polytope
 from oedcone.core.program import Program, Term
 from oedcone.core.rows import Rows as Regressors
+from oedcone.display.names import listing
 from oedcone.errors import InfeasibleError, SpecificationError
 from oedcone.modelling.criteria import Criterion, G, Single
-from oedcone.modelling.names import listing
 from oedcone.modelling.region import Region
 from oedcone.modelling.restrictions import Rows, polytope
 from oedcone.modelling.several import Compound, Maximin

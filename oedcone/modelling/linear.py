@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from oedcone.core.linalg import Array
-from oedcone.modelling import mathml
-from oedcone.modelling.display import Block, Heading
+from oedcone.display import mathml
+from oedcone.display.display import Block, Heading
+from oedcone.display.names import listing, show, unknown
 from oedcone.modelling.formula import FittedFormula, Formula
 from oedcone.modelling.limits import check_parameters
 from oedcone.modelling.model import Fitted, Model, deviations
-from oedcone.modelling.names import listing, show, unknown
 from oedcone.modelling.quantities import Quantity, is_numeric
 from oedcone.modelling.space import Space
 from oedcone.solvers.base import check_choice

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from oedcone.core.linalg import Array
+from oedcone.display.display import Displayed
+from oedcone.display.names import candidate, unknown
 from oedcone.errors import SpecificationError
-from oedcone.modelling.display import Displayed
-from oedcone.modelling.names import candidate, unknown
 from oedcone.modelling.quantities import Quantity
 from oedcone.modelling.space import Space
 

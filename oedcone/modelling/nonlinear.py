@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from oedcone.core.linalg import Array
+from oedcone.display import mathml
+from oedcone.display.display import Block, Heading
+from oedcone.display.names import candidate, listing, show, unknown
 from oedcone.errors import SpecificationError
-from oedcone.modelling import mathml
 from oedcone.modelling.calls import ByName, gradients, numbers
 from oedcone.modelling.derivatives import jacobian
-from oedcone.modelling.display import Block, Heading
 from oedcone.modelling.limits import check_regressors
 from oedcone.modelling.model import Fitted, Model, deviations
-from oedcone.modelling.names import candidate, listing, show, unknown
 from oedcone.modelling.prior import describe, scenarios
 from oedcone.modelling.quantities import Quantity, is_numeric
 from oedcone.modelling.space import Space

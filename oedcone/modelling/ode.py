@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from oedcone.core.linalg import Array
+from oedcone.display import mathml
+from oedcone.display.display import Block, Heading
+from oedcone.display.names import listing, real_array, show, unknown
 from oedcone.errors import SpecificationError
-from oedcone.modelling import calls, mathml
+from oedcone.modelling import calls
 from oedcone.modelling.derivatives import TINY, attempt, jacobian
-from oedcone.modelling.display import Block, Heading
-from oedcone.modelling.names import listing, real_array, show, unknown
 from oedcone.modelling.nonlinear import Linearised, Parametric, stacked
 from oedcone.modelling.quantities import is_numeric
 from oedcone.modelling.space import Space

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from oedcone.core.linalg import Array
+from oedcone.display.display import number
+from oedcone.display.names import candidate, listing, real_array, show, unknown
 from oedcone.errors import SpecificationError
-from oedcone.modelling.decoding import clean
-from oedcone.modelling.display import number
-from oedcone.modelling.files import read_table
-from oedcone.modelling.names import candidate, listing, real_array, show, unknown
 from oedcone.modelling.quantities import is_numeric
 from oedcone.modelling.setting import Setting
 from oedcone.modelling.space import Space, as_table
+from oedcone.tables.decoding import clean
+from oedcone.tables.files import read_table
 
 EXISTING = "The table of existing runs"
 

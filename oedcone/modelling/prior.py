@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from oedcone.core.linalg import Array
+from oedcone.display.display import Block, Displayed, Heading, Table, counted
+from oedcone.display.names import real_array, show
 from oedcone.errors import SpecificationError, UnsupportedError
-from oedcone.modelling.display import Block, Displayed, Heading, Table, counted
 from oedcone.modelling.limits import MAX_SCENARIOS
-from oedcone.modelling.names import real_array, show
 from oedcone.modelling.placing import own_column
 from oedcone.modelling.space import as_table
 from oedcone.solvers.base import check_choice, check_count

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from oedcone.core.linalg import Array
+from oedcone.display.names import caller_variables, candidate, show, unknown
 from oedcone.errors import DesignError, SpecificationError
-from oedcone.modelling.names import caller_variables, candidate, show, unknown
 
 _COMPARED = re.compile(r"""(?:`([^`]+)`|(\w+))\s*[=!]=\s*(['"])(.*?)\3""")
 

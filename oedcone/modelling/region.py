@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from oedcone.core.linalg import Array
+from oedcone.display.names import real_array, show
 from oedcone.errors import SpecificationError
 from oedcone.modelling.limits import check_table
-from oedcone.modelling.names import real_array, show
 from oedcone.modelling.quantities import Quantity
 
 _LEVELS = {1: 401, 2: 41, 3: 13, 4: 7, 5: 5, 6: 5}

@@ -12,9 +12,9 @@ from oedcone.core.candidates import Candidates, NotFinite
 from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import Array, spread
 from oedcone.core.rows import Rows
+from oedcone.display.names import candidate
 from oedcone.errors import SpecificationError
 from oedcone.modelling.model import Fitted
-from oedcone.modelling.names import candidate
 from oedcone.modelling.space import Space
 
 

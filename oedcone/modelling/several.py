@@ -5,10 +5,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
+from oedcone.display.names import real_array, show
 from oedcone.errors import SpecificationError
 from oedcone.modelling.criteria import Criterion, Single
 from oedcone.modelling.expressions import Constraint
-from oedcone.modelling.names import real_array, show
 
 
 def check_criterion(given: object, where: str) -> Criterion:

@@ -5,11 +5,11 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
+from oedcone.display.names import show
 from oedcone.errors import SpecificationError, UnsupportedError
 from oedcone.modelling.criteria import Criterion
 from oedcone.modelling.expressions import Comparison, Constraint, Expression
 from oedcone.modelling.model import Model
-from oedcone.modelling.names import show
 from oedcone.modelling.placing import EXISTING, place
 from oedcone.modelling.setting import Setting
 from oedcone.modelling.several import Floor

@@ -8,10 +8,10 @@ import numpy as np
 from oedcone.core.linalg import NO_INDEX
 from oedcone.core.linear import feasible_vertex
 from oedcone.core.program import Program
+from oedcone.display.names import listing
 from oedcone.errors import DesignError, InfeasibleError, NotEstimableError
 from oedcone.modelling.diagnosis import culprits
 from oedcone.modelling.layout import Layout
-from oedcone.modelling.names import listing
 from oedcone.modelling.restrictions import Rows, polytope
 from oedcone.solvers.exact.rounding import lacking, nearest_counts
 

@@ -9,11 +9,11 @@ from oedcone.core import certificate as core
 from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import Array
 from oedcone.core.threads import one_blas_thread
+from oedcone.display.display import Block, Displayed, Facts, Heading, number
+from oedcone.display.names import listing
 from oedcone.errors import SolverError
 from oedcone.modelling.compiled import Solved
 from oedcone.modelling.criteria import Single
-from oedcone.modelling.display import Block, Displayed, Facts, Heading, number
-from oedcone.modelling.names import listing
 from oedcone.modelling.restrictions import row_prices
 from oedcone.report.scored import Scored, frozen
 

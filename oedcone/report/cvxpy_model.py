@@ -5,9 +5,9 @@ from typing import Any
 import pandas as pd
 
 from oedcone.core.threads import one_blas_thread
+from oedcone.display.display import Block, Displayed, Heading, Table, counted
 from oedcone.errors import InfeasibleError, SolverError, SpecificationError, UnsupportedError
 from oedcone.modelling.compiled import Solved
-from oedcone.modelling.display import Block, Displayed, Heading, Table, counted
 from oedcone.modelling.task import Task
 from oedcone.report.certificate import Certificate
 from oedcone.report.result import Result

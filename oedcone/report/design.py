@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from oedcone.core.linalg import Array
+from oedcone.display.display import Block, Displayed, Heading, Table, counted
+from oedcone.display.names import unknown
 from oedcone.errors import SpecificationError
-from oedcone.modelling.display import Block, Displayed, Heading, Table, counted
-from oedcone.modelling.names import unknown
 from oedcone.modelling.placing import own_column
-from oedcone.modelling.saving import write_table
 from oedcone.solvers.base import check_count
+from oedcone.tables.saving import write_table
 
 
 class Design(Displayed):

@@ -11,9 +11,9 @@ from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import Array, weighted
 from oedcone.core.rows import Rows
 from oedcone.core.threads import one_blas_thread
+from oedcone.display.display import Block, Displayed, Facts, Heading, counted, number
 from oedcone.modelling.compiled import Solved
 from oedcone.modelling.criteria import I, Single
-from oedcone.modelling.display import Block, Displayed, Facts, Heading, counted, number
 from oedcone.modelling.space import Space
 from oedcone.report.certificate import ByConstraint, Certificate, percent
 from oedcone.report.design import Design

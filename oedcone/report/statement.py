@@ -2,11 +2,11 @@
 
 import math
 
-from oedcone.modelling import mathml
+from oedcone.display import mathml
+from oedcone.display.display import Block, Facts, Heading, counted
+from oedcone.display.names import listing
 from oedcone.modelling.criteria import Criterion, G, I, Phi, c
-from oedcone.modelling.display import Block, Facts, Heading, counted
 from oedcone.modelling.model import Model
-from oedcone.modelling.names import listing
 from oedcone.modelling.several import Maximin
 from oedcone.modelling.spec import Spec
 

@@ -7,8 +7,8 @@ import pandas as pd
 
 from oedcone.core.linalg import Array
 from oedcone.core.threads import one_blas_thread
+from oedcone.display.display import Block, Displayed, Heading, Table, counted
 from oedcone.errors import UnsupportedError
-from oedcone.modelling.display import Block, Displayed, Heading, Table, counted
 from oedcone.solvers import simplex
 
 if TYPE_CHECKING:

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from oedcone.core.linalg import union
+from oedcone.display.names import real_array
 from oedcone.errors import InfeasibleError, NotEstimableError, UnsupportedError
-from oedcone.modelling.names import real_array
 from oedcone.modelling.space import Space
 from oedcone.report.plots.style import BLUE, GREY, RED, by_name, legend, new_axes, series, text
 from oedcone.solvers.base import check_choice

@@ -6,8 +6,8 @@ import numpy as np
 
 from oedcone.core.linalg import Array, spread
 from oedcone.core.rows import Rows
+from oedcone.display.names import real_array
 from oedcone.errors import UnsupportedError
-from oedcone.modelling.names import real_array
 from oedcone.report.plots.style import BLUE, GREEN, GREY, RED, legend, new_axes, text
 from oedcone.report.view import View
 from oedcone.solvers.conic.scope import elfving_refusal

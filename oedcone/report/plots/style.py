@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+from oedcone.display.display import number
 from oedcone.errors import SpecificationError
-from oedcone.modelling.display import number
 
 # Okabe and Ito's palette, which stays distinct under all common colour blindness.
 BLUE, RED, GREEN, ORANGE, PURPLE, SKY = (

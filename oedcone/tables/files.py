@@ -8,11 +8,11 @@ from typing import Any
 
 import pandas as pd
 
+from oedcone.display.names import listing, unknown
 from oedcone.errors import SpecificationError
-from oedcone.modelling.cells import is_number_like, number_style, typed
-from oedcone.modelling.decoding import Lines, decode, delimited, worksheet
-from oedcone.modelling.names import listing, unknown
 from oedcone.solvers.base import check_choice, check_count
+from oedcone.tables.cells import is_number_like, number_style, typed
+from oedcone.tables.decoding import Lines, decode, delimited, worksheet
 
 OPTIONS = ("encoding", "delimiter", "decimal", "thousands", "header", "sheet", "categorical")
 

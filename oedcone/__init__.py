@@ -11,16 +11,16 @@ from oedcone.errors import (
     SpecificationError,
     UnsupportedError,
 )
-from oedcone.modelling.criteria import A, D, E, G, I, Phi, c
-from oedcone.modelling.expressions import count, counts, mean, share, total, weights
-from oedcone.modelling.glm import GLM
-from oedcone.modelling.linear import Linear
-from oedcone.modelling.nonlinear import Nonlinear
-from oedcone.modelling.ode import ODE
-from oedcone.modelling.prior import Prior
-from oedcone.modelling.region import Interval
-from oedcone.modelling.several import compound, efficiency, maximin
-from oedcone.modelling.space import Space
+from oedcone.language.criteria import A, D, E, G, I, Phi, c
+from oedcone.language.expressions import count, counts, mean, share, total, weights
+from oedcone.language.models.glm import GLM
+from oedcone.language.models.linear import Linear
+from oedcone.language.models.nonlinear import Nonlinear
+from oedcone.language.models.ode import ODE
+from oedcone.language.models.prior import Prior
+from oedcone.language.several import compound, efficiency, maximin
+from oedcone.language.spaces.region import Interval
+from oedcone.language.spaces.space import Space
 from oedcone.problem import Problem
 from oedcone.report.design import Design
 from oedcone.report.result import Result

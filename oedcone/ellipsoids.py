@@ -13,7 +13,7 @@ from oedcone.core.linalg import EPS, Array, graded_svd
 from oedcone.display.display import Block, Displayed, Facts, Heading, counted, number
 from oedcone.display.names import listing, real_array
 from oedcone.errors import NotEstimableError, SpecificationError
-from oedcone.modelling.criteria import Phi
+from oedcone.language.criteria import Phi
 from oedcone.problem import Problem
 from oedcone.report.progress import check_tol
 from oedcone.report.scored import frozen

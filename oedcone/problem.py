@@ -18,13 +18,13 @@ from oedcone.errors import (
     NotEstimableError,
     SpecificationError,
 )
-from oedcone.modelling.criteria import Criterion
-from oedcone.modelling.given import Given
-from oedcone.modelling.model import Model
+from oedcone.language.criteria import Criterion
+from oedcone.language.models.given import Given
+from oedcone.language.models.model import Model
+from oedcone.language.several import check_criterion
+from oedcone.language.spaces.space import Space
 from oedcone.modelling.placing import place
 from oedcone.modelling.setting import Setting
-from oedcone.modelling.several import check_criterion
-from oedcone.modelling.space import Space
 from oedcone.modelling.spec import Spec, check_runs, name_constraints, settle
 from oedcone.modelling.task import Task
 from oedcone.report.certificate import Certificate, percent

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from oedcone.core.linalg import Array, largest
-from oedcone.modelling.region import Region, local_scale
+from oedcone.language.spaces.region import Region, local_scale
 
 MAX_SWEEPS = 70
 RESOLUTION = 1e-7

@@ -8,9 +8,9 @@ import pandas as pd
 from oedcone.core.linalg import Array, as_dense, largest
 from oedcone.core.worst_variance import WorstVariance
 from oedcone.errors import UnsupportedError
+from oedcone.language.spaces.region import Region
 from oedcone.modelling.climbing import summits
 from oedcone.modelling.compiled import Compiled, Solved
-from oedcone.modelling.region import Region
 from oedcone.modelling.restrictions import Rows, row_prices
 
 

@@ -16,11 +16,11 @@ from oedcone.core.program import Program, Term
 from oedcone.core.rows import Rows as Regressors
 from oedcone.display.names import listing
 from oedcone.errors import InfeasibleError, SpecificationError
-from oedcone.modelling.criteria import Criterion, G, Single
-from oedcone.modelling.region import Region
+from oedcone.language.criteria import Criterion, G, Single
+from oedcone.language.several import Compound, Maximin
+from oedcone.language.spaces.region import Region
+from oedcone.language.spaces.space import Space
 from oedcone.modelling.restrictions import Rows, polytope
-from oedcone.modelling.several import Compound, Maximin
-from oedcone.modelling.space import Space
 from oedcone.modelling.spec import MAX_RUNS, Spec
 
 Key = tuple[Single, int]

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from oedcone.core.linalg import Array
+from oedcone.language.spaces.region import Region
 from oedcone.modelling.compiled import Compiled, Solved
 from oedcone.modelling.landscape import term_rows
-from oedcone.modelling.region import Region
 
 
 def merged(

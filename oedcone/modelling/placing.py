@@ -11,9 +11,9 @@ from oedcone.core.linalg import Array
 from oedcone.display.display import number
 from oedcone.display.names import candidate, listing, real_array, show, unknown
 from oedcone.errors import SpecificationError
-from oedcone.modelling.quantities import is_numeric
+from oedcone.language.quantities import is_numeric
+from oedcone.language.spaces.space import Space, as_table
 from oedcone.modelling.setting import Setting
-from oedcone.modelling.space import Space, as_table
 from oedcone.tables.decoding import clean
 from oedcone.tables.files import read_table
 

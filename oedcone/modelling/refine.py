@@ -9,11 +9,11 @@ import pandas as pd
 
 from oedcone.core.linalg import Array
 from oedcone.errors import SolverError
+from oedcone.language.spaces.region import Region
 from oedcone.modelling import landscape
 from oedcone.modelling.compiled import Solved
 from oedcone.modelling.merging import merged
 from oedcone.modelling.moving import moved
-from oedcone.modelling.region import Region
 from oedcone.solvers import dispatch
 from oedcone.solvers.base import ITERATIONS, Run, Solver
 

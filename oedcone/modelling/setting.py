@@ -14,8 +14,8 @@ from oedcone.core.linalg import Array, spread
 from oedcone.core.rows import Rows
 from oedcone.display.names import candidate
 from oedcone.errors import SpecificationError
-from oedcone.modelling.model import Fitted
-from oedcone.modelling.space import Space
+from oedcone.language.models.model import Fitted
+from oedcone.language.spaces.space import Space
 
 
 class Setting:

@@ -7,13 +7,13 @@ from typing import Any
 
 from oedcone.display.names import show
 from oedcone.errors import SpecificationError, UnsupportedError
-from oedcone.modelling.criteria import Criterion
-from oedcone.modelling.expressions import Comparison, Constraint, Expression
-from oedcone.modelling.model import Model
+from oedcone.language.criteria import Criterion
+from oedcone.language.expressions import Comparison, Constraint, Expression
+from oedcone.language.models.model import Model
+from oedcone.language.several import Floor
+from oedcone.language.spaces.space import Space
 from oedcone.modelling.placing import EXISTING, place
 from oedcone.modelling.setting import Setting
-from oedcone.modelling.several import Floor
-from oedcone.modelling.space import Space
 
 MAX_RUNS = 10**7
 

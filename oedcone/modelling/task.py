@@ -9,9 +9,9 @@ import pandas as pd
 from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import Array
 from oedcone.errors import SolverError, SpecificationError
+from oedcone.language.criteria import Criterion
 from oedcone.modelling import landscape, refine
 from oedcone.modelling.compiled import REFERENCE_TOL, Compiled, Solved, compile_layout
-from oedcone.modelling.criteria import Criterion
 from oedcone.modelling.layout import Layout
 from oedcone.modelling.placing import place
 from oedcone.modelling.spec import Spec

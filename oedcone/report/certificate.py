@@ -12,8 +12,8 @@ from oedcone.core.threads import one_blas_thread
 from oedcone.display.display import Block, Displayed, Facts, Heading, number
 from oedcone.display.names import listing
 from oedcone.errors import SolverError
+from oedcone.language.criteria import Single
 from oedcone.modelling.compiled import Solved
-from oedcone.modelling.criteria import Single
 from oedcone.modelling.restrictions import row_prices
 from oedcone.report.scored import Scored, frozen
 

@@ -10,7 +10,7 @@ from oedcone.core.basis import Basis
 from oedcone.core.linalg import Array, weighted
 from oedcone.core.rows import Rows
 from oedcone.errors import SpecificationError
-from oedcone.modelling.space import Space
+from oedcone.language.spaces.space import Space
 
 if TYPE_CHECKING:
     from oedcone.report.result import Result

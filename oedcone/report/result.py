@@ -12,9 +12,9 @@ from oedcone.core.linalg import Array, weighted
 from oedcone.core.rows import Rows
 from oedcone.core.threads import one_blas_thread
 from oedcone.display.display import Block, Displayed, Facts, Heading, counted, number
+from oedcone.language.criteria import I, Single
+from oedcone.language.spaces.space import Space
 from oedcone.modelling.compiled import Solved
-from oedcone.modelling.criteria import I, Single
-from oedcone.modelling.space import Space
 from oedcone.report.certificate import ByConstraint, Certificate, percent
 from oedcone.report.design import Design
 from oedcone.report.scored import Scored, frozen

@@ -5,9 +5,9 @@ import math
 from oedcone.display import mathml
 from oedcone.display.display import Block, Facts, Heading, counted
 from oedcone.display.names import listing
-from oedcone.modelling.criteria import Criterion, G, I, Phi, c
-from oedcone.modelling.model import Model
-from oedcone.modelling.several import Maximin
+from oedcone.language.criteria import Criterion, G, I, Phi, c
+from oedcone.language.models.model import Model
+from oedcone.language.several import Maximin
 from oedcone.modelling.spec import Spec
 
 

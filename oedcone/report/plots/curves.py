@@ -8,7 +8,7 @@ import numpy as np
 from oedcone.core.linalg import union
 from oedcone.display.names import real_array
 from oedcone.errors import InfeasibleError, NotEstimableError, UnsupportedError
-from oedcone.modelling.space import Space
+from oedcone.language.spaces.space import Space
 from oedcone.report.plots.style import BLUE, GREY, RED, by_name, legend, new_axes, series, text
 from oedcone.solvers.base import check_choice
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from oedcone.core.linalg import Array, spread, union
-from oedcone.modelling.quantities import is_numeric
+from oedcone.language.quantities import is_numeric
 from oedcone.report.certificate import percent
 from oedcone.report.plots.style import BLUE, GREY, ORANGE, RED, legend, new_axes, series, text
 from oedcone.report.view import View

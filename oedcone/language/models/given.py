@@ -10,9 +10,9 @@ from oedcone.core.rows import is_dask
 from oedcone.display.display import Block, Heading
 from oedcone.display.names import show
 from oedcone.errors import SpecificationError
-from oedcone.modelling.limits import check_parameters
-from oedcone.modelling.model import Fitted, Model
-from oedcone.modelling.space import Space
+from oedcone.language.limits import check_parameters
+from oedcone.language.models.model import Fitted, Model
+from oedcone.language.spaces.space import Space
 
 COPY_LIMIT = 1 << 18
 """Arrays with more entries are used in place, and must not change while the problem lives."""

@@ -9,7 +9,7 @@ import numpy as np
 from oedcone.core.linalg import Array
 from oedcone.display.names import show, unknown
 from oedcone.errors import DesignError, SpecificationError
-from oedcone.modelling.derivatives import jacobian
+from oedcone.language.models.derivatives import jacobian
 
 
 class ByName:

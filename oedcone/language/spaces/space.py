@@ -12,10 +12,10 @@ import pandas as pd
 from oedcone.display.display import Block, Displayed, Facts, Heading, Table, counted, number
 from oedcone.display.names import listing, show
 from oedcone.errors import SpecificationError
-from oedcone.modelling.limits import check_table
-from oedcone.modelling.mixture import mixture_points
-from oedcone.modelling.quantities import Quantity, is_numeric
-from oedcone.modelling.region import Interval, Region, crossed
+from oedcone.language.limits import check_table
+from oedcone.language.quantities import Quantity, is_numeric
+from oedcone.language.spaces.mixture import mixture_points
+from oedcone.language.spaces.region import Interval, Region, crossed
 from oedcone.solvers.base import check_count
 from oedcone.tables.files import read_table
 

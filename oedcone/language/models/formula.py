@@ -13,9 +13,9 @@ import pandas as pd
 from oedcone.core.linalg import Array
 from oedcone.display.names import caller_variables, candidate, listing, show, unknown
 from oedcone.errors import DesignError, SpecificationError
-from oedcone.modelling.formula_checks import count_terms, read_formula, unreadable
-from oedcone.modelling.limits import check_parameters, check_regressors
-from oedcone.modelling.quantities import is_numeric
+from oedcone.language.limits import check_parameters, check_regressors
+from oedcone.language.models.formula_checks import count_terms, read_formula, unreadable
+from oedcone.language.quantities import is_numeric
 
 
 def _exp10(x: Any) -> Any:

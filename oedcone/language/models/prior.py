@@ -12,9 +12,9 @@ from oedcone.core.linalg import Array
 from oedcone.display.display import Block, Displayed, Heading, Table, counted
 from oedcone.display.names import real_array, show
 from oedcone.errors import SpecificationError, UnsupportedError
-from oedcone.modelling.limits import MAX_SCENARIOS
+from oedcone.language.limits import MAX_SCENARIOS
+from oedcone.language.spaces.space import as_table
 from oedcone.modelling.placing import own_column
-from oedcone.modelling.space import as_table
 from oedcone.solvers.base import check_choice, check_count
 
 

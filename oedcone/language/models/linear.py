@@ -12,11 +12,11 @@ from oedcone.core.linalg import Array
 from oedcone.display import mathml
 from oedcone.display.display import Block, Heading
 from oedcone.display.names import listing, show, unknown
-from oedcone.modelling.formula import FittedFormula, Formula
-from oedcone.modelling.limits import check_parameters
-from oedcone.modelling.model import Fitted, Model, deviations
-from oedcone.modelling.quantities import Quantity, is_numeric
-from oedcone.modelling.space import Space
+from oedcone.language.limits import check_parameters
+from oedcone.language.models.formula import FittedFormula, Formula
+from oedcone.language.models.model import Fitted, Model, deviations
+from oedcone.language.quantities import Quantity, is_numeric
+from oedcone.language.spaces.space import Space
 from oedcone.solvers.base import check_choice
 
 

@@ -7,8 +7,8 @@ from typing import Any, NoReturn
 
 from oedcone.display.names import real_array, show
 from oedcone.errors import SpecificationError
-from oedcone.modelling.criteria import Criterion, Single
-from oedcone.modelling.expressions import Constraint
+from oedcone.language.criteria import Criterion, Single
+from oedcone.language.expressions import Constraint
 
 
 def check_criterion(given: object, where: str) -> Criterion:

@@ -12,13 +12,13 @@ from oedcone.display import mathml
 from oedcone.display.display import Block, Heading
 from oedcone.display.names import candidate, listing, show, unknown
 from oedcone.errors import SpecificationError
-from oedcone.modelling.calls import ByName, gradients, numbers
-from oedcone.modelling.derivatives import jacobian
-from oedcone.modelling.limits import check_regressors
-from oedcone.modelling.model import Fitted, Model, deviations
-from oedcone.modelling.prior import describe, scenarios
-from oedcone.modelling.quantities import Quantity, is_numeric
-from oedcone.modelling.space import Space
+from oedcone.language.limits import check_regressors
+from oedcone.language.models.calls import ByName, gradients, numbers
+from oedcone.language.models.derivatives import jacobian
+from oedcone.language.models.model import Fitted, Model, deviations
+from oedcone.language.models.prior import describe, scenarios
+from oedcone.language.quantities import Quantity, is_numeric
+from oedcone.language.spaces.space import Space
 
 
 class Parametric(Model):

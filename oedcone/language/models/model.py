@@ -13,8 +13,8 @@ from oedcone.core.linalg import Array
 from oedcone.display.display import Displayed
 from oedcone.display.names import candidate, unknown
 from oedcone.errors import SpecificationError
-from oedcone.modelling.quantities import Quantity
-from oedcone.modelling.space import Space
+from oedcone.language.quantities import Quantity
+from oedcone.language.spaces.space import Space
 
 
 class Fitted(ABC):

@@ -11,7 +11,7 @@ import pandas as pd
 from oedcone.core.linalg import Array
 from oedcone.display.names import real_array, show, unknown
 from oedcone.errors import SpecificationError
-from oedcone.modelling.quantities import Quantity
+from oedcone.language.quantities import Quantity
 
 
 class Affine(NamedTuple):

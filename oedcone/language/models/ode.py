@@ -12,11 +12,11 @@ from oedcone.display import mathml
 from oedcone.display.display import Block, Heading
 from oedcone.display.names import listing, real_array, show, unknown
 from oedcone.errors import SpecificationError
-from oedcone.modelling import calls
-from oedcone.modelling.derivatives import TINY, attempt, jacobian
-from oedcone.modelling.nonlinear import Linearised, Parametric, stacked
-from oedcone.modelling.quantities import is_numeric
-from oedcone.modelling.space import Space
+from oedcone.language.models import calls
+from oedcone.language.models.derivatives import TINY, attempt, jacobian
+from oedcone.language.models.nonlinear import Linearised, Parametric, stacked
+from oedcone.language.quantities import is_numeric
+from oedcone.language.spaces.space import Space
 from oedcone.solvers.base import check_choice
 
 MAX_CALLS = 500_000

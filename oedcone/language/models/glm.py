@@ -11,12 +11,12 @@ from oedcone.display import mathml
 from oedcone.display.display import Block, Heading
 from oedcone.display.names import candidate, listing
 from oedcone.errors import SpecificationError
-from oedcone.modelling.calls import gradients
-from oedcone.modelling.limits import check_regressors
-from oedcone.modelling.linear import FittedLinear, Linear
-from oedcone.modelling.model import Fitted, Model
-from oedcone.modelling.prior import describe, scenarios
-from oedcone.modelling.space import Space
+from oedcone.language.limits import check_regressors
+from oedcone.language.models.calls import gradients
+from oedcone.language.models.linear import FittedLinear, Linear
+from oedcone.language.models.model import Fitted, Model
+from oedcone.language.models.prior import describe, scenarios
+from oedcone.language.spaces.space import Space
 from oedcone.solvers.base import check_choice
 
 _DEFAULT_LINKS = {"binomial": "logit", "poisson": "log", "gamma": "inverse", "gaussian": "identity"}

@@ -16,9 +16,9 @@ from oedcone.core.rows import blocks
 from oedcone.core.worst_variance import WorstVariance
 from oedcone.display.names import real_array, show
 from oedcone.errors import SpecificationError
-from oedcone.modelling.limits import check_regressors
+from oedcone.language.limits import check_regressors
+from oedcone.language.spaces.space import Space
 from oedcone.modelling.setting import Setting
-from oedcone.modelling.space import Space
 
 
 class Criterion:

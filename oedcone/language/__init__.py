@@ -1,0 +1,1 @@
+"""Declare: the spaces, models, criteria and constraints that a user writes."""

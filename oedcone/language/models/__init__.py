@@ -1,0 +1,1 @@
+"""Models: what a run at each point tells about the parameters."""

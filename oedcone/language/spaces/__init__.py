@@ -1,0 +1,1 @@
+"""Design spaces: tables, grids, mixtures and continuous regions."""

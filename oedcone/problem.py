@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from oedcone.compiler.placing import place
+from oedcone.compiler.setting import Setting
+from oedcone.compiler.spec import Spec, check_runs, name_constraints, settle
 from oedcone.core.rows import is_dask
 from oedcone.core.threads import one_blas_thread
 from oedcone.display.display import Block, Displayed
@@ -23,10 +26,6 @@ from oedcone.language.models.given import Given
 from oedcone.language.models.model import Model
 from oedcone.language.several import check_criterion
 from oedcone.language.spaces.space import Space
-from oedcone.modelling.placing import place
-from oedcone.modelling.setting import Setting
-from oedcone.modelling.spec import Spec, check_runs, name_constraints, settle
-from oedcone.modelling.task import Task
 from oedcone.report.certificate import Certificate, percent
 from oedcone.report.cross_check import CrossCheck, Trial
 from oedcone.report.cvxpy_model import CvxpyModel
@@ -35,6 +34,7 @@ from oedcone.report.progress import check_tol, running
 from oedcone.report.result import Result
 from oedcone.report.scored import Scored
 from oedcone.report.statement import statement
+from oedcone.search.task import Task
 from oedcone.solvers import dispatch
 from oedcone.solvers.base import Solver
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from oedcone.compiler.setting import Setting
 from oedcone.core.criterion import Criterion as CoreCriterion
 from oedcone.core.kiefer import Kiefer
 from oedcone.core.linalg import EPS, Array, compress, graded_svd, pivots, power_of_two
@@ -18,7 +19,6 @@ from oedcone.display.names import real_array, show
 from oedcone.errors import SpecificationError
 from oedcone.language.limits import check_regressors
 from oedcone.language.spaces.space import Space
-from oedcone.modelling.setting import Setting
 
 
 class Criterion:

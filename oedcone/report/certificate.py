@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from oedcone.compiler.compiled import Solved
+from oedcone.compiler.restrictions import row_prices
 from oedcone.core import certificate as core
 from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import Array
@@ -13,8 +15,6 @@ from oedcone.display.display import Block, Displayed, Facts, Heading, number
 from oedcone.display.names import listing
 from oedcone.errors import SolverError
 from oedcone.language.criteria import Single
-from oedcone.modelling.compiled import Solved
-from oedcone.modelling.restrictions import row_prices
 from oedcone.report.scored import Scored, frozen
 
 

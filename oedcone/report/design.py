@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from oedcone.compiler.placing import own_column
 from oedcone.core.linalg import Array
 from oedcone.display.display import Block, Displayed, Heading, Table, counted
 from oedcone.display.names import unknown
 from oedcone.errors import SpecificationError
-from oedcone.modelling.placing import own_column
 from oedcone.solvers.base import check_count
 from oedcone.tables.saving import write_table
 

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from oedcone.compiler import diagnosis
+from oedcone.compiler.placing import own_column
 from oedcone.core.linalg import Array, largest
 from oedcone.display import mathml
 from oedcone.display.display import Block, Displayed, Heading, Table, counted, number
 from oedcone.language.criteria import G, I, Phi, Single, c
-from oedcone.modelling import diagnosis
-from oedcone.modelling.placing import own_column
 from oedcone.report.certificate import percent
 from oedcone.report.view import View
 

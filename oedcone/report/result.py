@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from oedcone.compiler.compiled import Solved
 from oedcone.core.certificate import price
 from oedcone.core.expansion import own_witness
 from oedcone.core.lazy import cached_property
@@ -14,7 +15,6 @@ from oedcone.core.threads import one_blas_thread
 from oedcone.display.display import Block, Displayed, Facts, Heading, counted, number
 from oedcone.language.criteria import I, Single
 from oedcone.language.spaces.space import Space
-from oedcone.modelling.compiled import Solved
 from oedcone.report.certificate import ByConstraint, Certificate, percent
 from oedcone.report.design import Design
 from oedcone.report.scored import Scored, frozen

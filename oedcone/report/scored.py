@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from oedcone.compiler.compiled import Compiled, Solved
+from oedcone.compiler.placing import Placed
 from oedcone.core.aims import FLOOR_TOLERANCE
 from oedcone.core.linalg import Array
-from oedcone.modelling.compiled import Compiled, Solved
-from oedcone.modelling.placing import Placed
-from oedcone.modelling.task import Task
+from oedcone.search.task import Task
 
 
 def frozen(array: Array) -> Array:

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from oedcone.compiler.compiled import Compiled, Solved
 from oedcone.core.linalg import Array
 from oedcone.language.spaces.region import Region
-from oedcone.modelling.compiled import Compiled, Solved
-from oedcone.modelling.landscape import term_rows
+from oedcone.search.landscape import term_rows
 
 
 def merged(

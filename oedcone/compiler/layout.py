@@ -6,6 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from oedcone.compiler.restrictions import Rows, polytope
+from oedcone.compiler.spec import MAX_RUNS, Spec
 from oedcone.core.aims import Aims
 from oedcone.core.candidates import Candidates
 from oedcone.core.lazy import cached_property
@@ -20,8 +22,6 @@ from oedcone.language.criteria import Criterion, G, Single
 from oedcone.language.several import Compound, Maximin
 from oedcone.language.spaces.region import Region
 from oedcone.language.spaces.space import Space
-from oedcone.modelling.restrictions import Rows, polytope
-from oedcone.modelling.spec import MAX_RUNS, Spec
 
 Key = tuple[Single, int]
 Optimum = Callable[[Criterion, int | None], float]

@@ -6,6 +6,8 @@ from typing import TypeVar
 
 import numpy as np
 
+from oedcone.compiler.layout import Layout
+from oedcone.compiler.restrictions import Rows
 from oedcone.core.anchor import Anchor, find_anchor
 from oedcone.core.basis import Basis
 from oedcone.core.candidates import Candidates
@@ -14,8 +16,6 @@ from oedcone.core.linear import feasible_vertex
 from oedcone.core.rows import Rows as Regressors
 from oedcone.display.names import listing
 from oedcone.errors import InfeasibleError, NotEstimableError
-from oedcone.modelling.layout import Layout
-from oedcone.modelling.restrictions import Rows
 
 T = TypeVar("T")
 

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
+from oedcone.compiler.compiled import Solved
 from oedcone.core.linalg import Array, inverse_root
 from oedcone.language.spaces.region import Region
-from oedcone.modelling.climbing import climb
-from oedcone.modelling.compiled import Solved
-from oedcone.modelling.landscape import term_rows, usage
+from oedcone.search.climbing import climb
+from oedcone.search.landscape import term_rows, usage
 from oedcone.solvers.base import Run
 
 

@@ -5,14 +5,14 @@ import time
 
 import numpy as np
 
+from oedcone.compiler.diagnosis import culprits
+from oedcone.compiler.layout import Layout
+from oedcone.compiler.restrictions import Rows, polytope
 from oedcone.core.linalg import NO_INDEX
 from oedcone.core.linear import feasible_vertex
 from oedcone.core.program import Program
 from oedcone.display.names import listing
 from oedcone.errors import DesignError, InfeasibleError, NotEstimableError
-from oedcone.modelling.diagnosis import culprits
-from oedcone.modelling.layout import Layout
-from oedcone.modelling.restrictions import Rows, polytope
 from oedcone.solvers.exact.rounding import lacking, nearest_counts
 
 SEARCH_SECONDS = 3.0

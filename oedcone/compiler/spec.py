@@ -5,6 +5,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
+from oedcone.compiler.placing import EXISTING, place
+from oedcone.compiler.setting import Setting
 from oedcone.display.names import show
 from oedcone.errors import SpecificationError, UnsupportedError
 from oedcone.language.criteria import Criterion
@@ -12,8 +14,6 @@ from oedcone.language.expressions import Comparison, Constraint, Expression
 from oedcone.language.models.model import Model
 from oedcone.language.several import Floor
 from oedcone.language.spaces.space import Space
-from oedcone.modelling.placing import EXISTING, place
-from oedcone.modelling.setting import Setting
 
 MAX_RUNS = 10**7
 

@@ -7,18 +7,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from oedcone.compiler.compiled import Solved
 from oedcone.core.linalg import Array
 from oedcone.errors import SolverError
 from oedcone.language.spaces.region import Region
-from oedcone.modelling import landscape
-from oedcone.modelling.compiled import Solved
-from oedcone.modelling.merging import merged
-from oedcone.modelling.moving import moved
+from oedcone.search import landscape
+from oedcone.search.merging import merged
+from oedcone.search.moving import moved
 from oedcone.solvers import dispatch
 from oedcone.solvers.base import ITERATIONS, Run, Solver
 
 if TYPE_CHECKING:
-    from oedcone.modelling.task import Task
+    from oedcone.search.task import Task
 
 MAX_ROUNDS = 40
 

@@ -4,13 +4,13 @@ import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from oedcone.compiler import diagnosis, whole_runs
+from oedcone.compiler.layout import Layout, Optimum
 from oedcone.core.aims import FLOOR_TOLERANCE, Aims
 from oedcone.core.anchor import Anchor, find_anchor
 from oedcone.core.linear import feasible_vertex
 from oedcone.core.program import Program
 from oedcone.errors import InfeasibleError
-from oedcone.modelling import diagnosis, whole_runs
-from oedcone.modelling.layout import Layout, Optimum
 from oedcone.solvers import dispatch
 from oedcone.solvers.base import Run
 

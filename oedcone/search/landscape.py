@@ -5,13 +5,13 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from oedcone.compiler.compiled import Compiled, Solved
+from oedcone.compiler.restrictions import Rows, row_prices
 from oedcone.core.linalg import Array, as_dense, largest
 from oedcone.core.worst_variance import WorstVariance
 from oedcone.errors import UnsupportedError
 from oedcone.language.spaces.region import Region
-from oedcone.modelling.climbing import summits
-from oedcone.modelling.compiled import Compiled, Solved
-from oedcone.modelling.restrictions import Rows, row_prices
+from oedcone.search.climbing import summits
 
 
 def term_rows(compiled: Compiled, points: pd.DataFrame) -> tuple[list[Array], Array]:

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from oedcone.compiler.compiled import REFERENCE_TOL, Compiled, Solved, compile_layout
+from oedcone.compiler.layout import Layout
+from oedcone.compiler.placing import place
+from oedcone.compiler.spec import Spec
+from oedcone.compiler.whole_runs import no_whole_design
 from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import Array
 from oedcone.errors import SolverError, SpecificationError
 from oedcone.language.criteria import Criterion
-from oedcone.modelling import landscape, refine
-from oedcone.modelling.compiled import REFERENCE_TOL, Compiled, Solved, compile_layout
-from oedcone.modelling.layout import Layout
-from oedcone.modelling.placing import place
-from oedcone.modelling.spec import Spec
-from oedcone.modelling.whole_runs import no_whole_design
+from oedcone.search import landscape, refine
 from oedcone.solvers import KLExchange, dispatch
 from oedcone.solvers.base import Run, Solution, Solver
 from oedcone.solvers.exact.whole import NoWholeDesign

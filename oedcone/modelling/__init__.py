@@ -1,1 +1,0 @@
-"""Names and tables in, a Program out."""

@@ -1,0 +1,1 @@
+"""Plan and drive a solve, and find candidates where there is no fixed list."""

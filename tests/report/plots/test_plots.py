@@ -1,7 +1,4 @@
-"""Displays, explanations and plots."""
-
-import io
-import xml.etree.ElementTree as ET
+"""The plots draw the right numbers."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -14,76 +11,10 @@ from oedcone import plots
 from tests.reference import unfinished, variances
 
 grid, on = oed.Space.grid, oed.Problem.from_regressors
-NASTY = "<script>$\\oops{$&"
 
 
 def drawn(ax, label):
     return next(a for a in (*ax.lines, *ax.collections) if a.get_label().startswith(label))
-
-
-def test_users_text_stays_text():
-    space = grid(**{NASTY: [0, 1, 2], "g": [NASTY, "b"]})
-    problem = oed.Problem(
-        space, oed.Linear.main_effects(), oed.D(), [(oed.share(by="g") <= 0.6).named(NASTY)]
-    )
-    result = problem.solve()
-    for shown in (
-        space,
-        oed.Linear.quadratic(NASTY),
-        problem,
-        result,
-        result.design,
-        result.certificate,
-        result.explain(),
-    ):
-        tree = ET.fromstring(shown._repr_html_().replace("&nbsp;", " "))
-        assert "<script>" in "".join(tree.itertext()) and tree.find(".//script") is None
-    axes = result.plot()
-    axes[0].figure.savefig(io.BytesIO())  # Unescaped, \oops would not parse as mathematics.
-    assert "<script>" in axes[0].get_xlabel()
-
-
-def test_large_objects_display_briefly():
-    problem = oed.Problem(grid(a=range(1000), b=range(1000)), oed.Linear("a + b"), oed.D())
-    for shown in (problem.space, problem, problem.evaluate(np.ones(10**6))):
-        assert len(repr(shown)) < 3000 and len(shown._repr_html_()) < 12_000
-    assert "<math" in problem._repr_html_() and "log det (M(w)⁻¹)" in repr(problem)
-
-
-@pytest.mark.parametrize(
-    ("parts", "words"),
-    [
-        ({}, ["Kiefer–Wolfowitz", "threshold is 3,", "3 of its 3 support"]),
-        ({"criterion": oed.A()}, ["Φp", "threshold is 8,"]),
-        ({"criterion": oed.E()}, ["theorem for E", "threshold is 0.2,"]),
-        ({"criterion": oed.c([0.3, 0.4, 0.3])}, ["Elfving", "threshold is 0.16,"]),
-        ({"criterion": oed.G()}, ["theorem for G", "threshold is 3,"]),
-        ({"criterion": oed.D(of=["x", "I(x**2)"])}, ["subsystem", "threshold is 2,"]),
-        ({"criterion": oed.maximin(oed.D(), oed.A())}, ["several aims"]),
-        (
-            {"constraints": [oed.weights <= 0.2]},
-            ["box-constrained", "upper bound", "binds at 3 of 21"],
-        ),
-        (
-            {"constraints": [(oed.mean("x") <= -0.2).named("left"), oed.mean("x") >= -0.9]},
-            ["multipliers", "left binds", "slack 0.7 0"],
-        ),
-        ({"runs": 4}, ["no exact design is better"]),
-    ],
-)
-def test_explanations(quadratic, parts, words):
-    text = " ".join(quadratic.replace(**parts).solve().explain().split())
-    assert [word for word in words if word not in text] == []
-
-
-def test_a_poor_design_is_told_what_to_add_and_drop(quadratic):
-    add, drop = (
-        quadratic.evaluate({"x": [-1, -0.1, 0, 0.5]})
-        .explain()
-        .split("Add weight at")[1]
-        .split("Drop")
-    )
-    assert add.split()[3] == "1" and "-0.1" in drop
 
 
 def test_the_curve_is_the_sensitivity(quadratic):
@@ -151,11 +82,3 @@ def test_curves(quadratic):
         plots.tradeoff(quadratic, lambda v: oed.weights[10] >= v, [0.1, 1, 2]), "best"
     ).get_ydata()
     assert left[0] == approx(1) and np.isnan(left[1:]).all()
-
-
-def test_progress(quadratic, capsys):
-    rows = []
-    result = quadratic.solve("away-step", progress=rows.append)
-    assert rows[-1]["value"] == approx(result.value) and capsys.readouterr().err == ""
-    quadratic.solve(progress=True)
-    assert capsys.readouterr().err != ""

@@ -11,14 +11,14 @@ from oedcone.errors import (
     SpecificationError,
     UnsupportedError,
 )
+from oedcone.language.constraints import count, counts, mean, share, total, weights
 from oedcone.language.criteria import A, D, E, G, I, Phi, c
-from oedcone.language.expressions import count, counts, mean, share, total, weights
 from oedcone.language.models.glm import GLM
 from oedcone.language.models.linear import Linear
 from oedcone.language.models.nonlinear import Nonlinear
 from oedcone.language.models.ode import ODE
 from oedcone.language.models.prior import Prior
-from oedcone.language.several import compound, efficiency, maximin
+from oedcone.language.multiobjective import compound, efficiency, maximin
 from oedcone.language.spaces.region import Interval
 from oedcone.language.spaces.space import Space
 from oedcone.problem import Problem

@@ -10,13 +10,13 @@ import pandas as pd
 
 from oedcone.core.kiefer import log_mean
 from oedcone.core.linalg import EPS, Array, graded_svd
-from oedcone.display.display import Block, Displayed, Facts, Heading, counted, number
-from oedcone.display.names import listing, real_array
+from oedcone.display.blocks import Block, Displayed, Facts, Heading, counted, number
+from oedcone.display.wording import listing, real_array
 from oedcone.errors import NotEstimableError, SpecificationError
 from oedcone.language.criteria import Phi
 from oedcone.problem import Problem
+from oedcone.report.evaluation import frozen
 from oedcone.report.progress import check_tol
-from oedcone.report.scored import frozen
 from oedcone.solvers.base import Solver
 
 

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from oedcone.compiler.placing import place
-from oedcone.compiler.setting import Setting
-from oedcone.compiler.spec import Spec, check_runs, name_constraints, settle
-from oedcone.core.rows import is_dask
+from oedcone.compiler.experiment import Setting
+from oedcone.compiler.matching import place
+from oedcone.compiler.specification import Spec, check_runs, name_constraints, settle
+from oedcone.core.regressors import is_dask
 from oedcone.core.threads import one_blas_thread
-from oedcone.display.display import Block, Displayed
-from oedcone.display.names import unknown
+from oedcone.display.blocks import Block, Displayed
+from oedcone.display.wording import unknown
 from oedcone.errors import (
     ConvergenceWarning,
     InfeasibleError,
@@ -22,19 +22,19 @@ from oedcone.errors import (
     SpecificationError,
 )
 from oedcone.language.criteria import Criterion
-from oedcone.language.models.given import Given
+from oedcone.language.models.arrays import Given
 from oedcone.language.models.model import Model
-from oedcone.language.several import check_criterion
+from oedcone.language.multiobjective import check_criterion
 from oedcone.language.spaces.space import Space
 from oedcone.report.certificate import Certificate, percent
 from oedcone.report.cross_check import CrossCheck, Trial
 from oedcone.report.cvxpy_model import CvxpyModel
+from oedcone.report.evaluation import Scored
 from oedcone.report.plan import Plan
 from oedcone.report.progress import check_tol, running
 from oedcone.report.result import Result
-from oedcone.report.scored import Scored
 from oedcone.report.statement import statement
-from oedcone.search.task import Task
+from oedcone.search.driver import Task
 from oedcone.solvers import dispatch
 from oedcone.solvers.base import Solver
 

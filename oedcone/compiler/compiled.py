@@ -4,11 +4,12 @@ import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from oedcone.compiler import diagnosis, whole_runs
-from oedcone.compiler.layout import Layout, Optimum
-from oedcone.core.aims import FLOOR_TOLERANCE, Aims
-from oedcone.core.anchor import Anchor, find_anchor
-from oedcone.core.linear import feasible_vertex
+from oedcone.compiler import diagnosis
+from oedcone.compiler import exact_diagnosis as whole_runs
+from oedcone.compiler.translation import Layout, Optimum
+from oedcone.core.feasible_start import Anchor, find_anchor
+from oedcone.core.linear_programmes import feasible_vertex
+from oedcone.core.objectives import FLOOR_TOLERANCE, Aims
 from oedcone.core.program import Program
 from oedcone.errors import InfeasibleError
 from oedcone.solvers import dispatch

@@ -6,15 +6,15 @@ from typing import TypeVar
 
 import numpy as np
 
-from oedcone.compiler.layout import Layout
-from oedcone.compiler.restrictions import Rows
-from oedcone.core.anchor import Anchor, find_anchor
+from oedcone.compiler.constraint_rows import Rows
+from oedcone.compiler.translation import Layout
 from oedcone.core.basis import Basis
 from oedcone.core.candidates import Candidates
+from oedcone.core.feasible_start import Anchor, find_anchor
 from oedcone.core.linalg import Array
-from oedcone.core.linear import feasible_vertex
-from oedcone.core.rows import Rows as Regressors
-from oedcone.display.names import listing
+from oedcone.core.linear_programmes import feasible_vertex
+from oedcone.core.regressors import Rows as Regressors
+from oedcone.display.wording import listing
 from oedcone.errors import InfeasibleError, NotEstimableError
 
 T = TypeVar("T")

@@ -20,7 +20,7 @@ from oedcone.core.linalg import (
     union,
     weighted,
 )
-from oedcone.core.rows import Rows, blocks
+from oedcone.core.regressors import Rows, blocks
 
 IN_MEMORY = 1 << 16
 MAX_STRATA = 1 << 15

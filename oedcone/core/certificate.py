@@ -15,7 +15,7 @@ from weakref import WeakKeyDictionary, ref
 import numpy as np
 
 from oedcone.core.linalg import Array
-from oedcone.core.linear import best_vertex
+from oedcone.core.linear_programmes import best_vertex
 from oedcone.core.program import Program, Witness
 
 ROUNDING = 1e-12

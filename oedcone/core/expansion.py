@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from oedcone.core.criterion import squares
+from oedcone.core.information_function import squares
 from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import Array, inverse_root, weighted
 from oedcone.core.polytope import Polytope

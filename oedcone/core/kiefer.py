@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from oedcone.core.criterion import Criterion, Emphasis, Local, pair_features, squares
+from oedcone.core.information_function import Criterion, Emphasis, Local, pair_features, squares
 from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import EPS, Array, accurate_product, graded_svd, power_of_two
 from oedcone.core.softmin import soft_min

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from oedcone.core.aims import Aims
-from oedcone.core.anchor import Anchor, find_anchor
 from oedcone.core.candidates import IN_MEMORY, Candidates
-from oedcone.core.criterion import Criterion, Emphasis
+from oedcone.core.feasible_start import Anchor, find_anchor
+from oedcone.core.information_function import Criterion, Emphasis
 from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import Array, union, weighted
+from oedcone.core.objectives import Aims
 from oedcone.core.polytope import Polytope
 from oedcone.errors import SolverError
 

@@ -5,9 +5,9 @@ Nothing here optimises. The information matrix stays as it is, up to the dust.
 
 import numpy as np
 
-from oedcone.core.anchor import Anchor
+from oedcone.core.feasible_start import Anchor
 from oedcone.core.linalg import Array, compress, union
-from oedcone.core.linear import linear_programme, with_total
+from oedcone.core.linear_programmes import linear_programme, with_total
 from oedcone.core.polytope import Polytope
 from oedcone.core.program import Program
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import lapack
 
-from oedcone.core.criterion import Criterion, Emphasis, Local, pair_features, squares
+from oedcone.core.information_function import Criterion, Emphasis, Local, pair_features, squares
 from oedcone.core.linalg import (
     Array,
     inverse_root,

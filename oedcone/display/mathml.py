@@ -6,7 +6,7 @@ The notation is a subset of LaTeX: x_i, x^{-1}, {groups}, \\text{words}, and Uni
 import html
 import re
 
-from oedcone.display.display import Math
+from oedcone.display.blocks import Math
 
 _TOKEN = re.compile(r"\\text\{[^}]*\}|[A-Za-z]{2,}|\d+\.?\d*(?:e[-+]?\d+)?|\S")
 _SUPER = str.maketrans("0123456789-−Tp", "⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁻ᵀᵖ")

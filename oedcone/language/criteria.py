@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from oedcone.compiler.setting import Setting
-from oedcone.core.criterion import Criterion as CoreCriterion
+from oedcone.compiler.experiment import Setting
+from oedcone.core.information_function import Criterion as CoreCriterion
 from oedcone.core.kiefer import Kiefer
 from oedcone.core.linalg import EPS, Array, compress, graded_svd, pivots, power_of_two
-from oedcone.core.rows import blocks
+from oedcone.core.regressors import blocks
 from oedcone.core.worst_variance import WorstVariance
-from oedcone.display.names import real_array, show
+from oedcone.display.wording import real_array, show
 from oedcone.errors import SpecificationError
-from oedcone.language.limits import check_regressors
+from oedcone.language.size_limits import check_regressors
 from oedcone.language.spaces.space import Space
 
 

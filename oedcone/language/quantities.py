@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from oedcone.core.linalg import Array
-from oedcone.display.names import caller_variables, candidate, show, unknown
+from oedcone.display.wording import caller_variables, candidate, show, unknown
 from oedcone.errors import DesignError, SpecificationError
 
 _COMPARED = re.compile(r"""(?:`([^`]+)`|(\w+))\s*[=!]=\s*(['"])(.*?)\3""")

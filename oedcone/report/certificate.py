@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from oedcone.compiler.compiled import Solved
-from oedcone.compiler.restrictions import row_prices
+from oedcone.compiler.constraint_rows import row_prices
 from oedcone.core import certificate as core
 from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import Array
 from oedcone.core.threads import one_blas_thread
-from oedcone.display.display import Block, Displayed, Facts, Heading, number
-from oedcone.display.names import listing
+from oedcone.display.blocks import Block, Displayed, Facts, Heading, number
+from oedcone.display.wording import listing
 from oedcone.errors import SolverError
 from oedcone.language.criteria import Single
-from oedcone.report.scored import Scored, frozen
+from oedcone.report.evaluation import Scored, frozen
 
 
 class ByConstraint(dict[str, Any]):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from oedcone.display.display import Block, Displayed, Heading, Table, number
+from oedcone.display.blocks import Block, Displayed, Heading, Table, number
 from oedcone.report.certificate import percent
 from oedcone.report.result import Result
 from oedcone.solvers.dispatch import FalseClaim

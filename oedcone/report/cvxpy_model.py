@@ -6,12 +6,12 @@ import pandas as pd
 
 from oedcone.compiler.compiled import Solved
 from oedcone.core.threads import one_blas_thread
-from oedcone.display.display import Block, Displayed, Heading, Table, counted
+from oedcone.display.blocks import Block, Displayed, Heading, Table, counted
 from oedcone.errors import InfeasibleError, SolverError, SpecificationError, UnsupportedError
 from oedcone.report.certificate import Certificate
+from oedcone.report.evaluation import Scored
 from oedcone.report.result import Result
-from oedcone.report.scored import Scored
-from oedcone.search.task import Task
+from oedcone.search.driver import Task
 from oedcone.solvers import dispatch
 from oedcone.solvers.base import CONVERGED, Run, check_choice
 from oedcone.solvers.conic.scope import FORMS, form_refusal

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from oedcone.compiler.placing import own_column
+from oedcone.compiler.matching import own_column
 from oedcone.core.linalg import Array
-from oedcone.display.display import Block, Displayed, Heading, Table, counted
-from oedcone.display.names import unknown
+from oedcone.display.blocks import Block, Displayed, Heading, Table, counted
+from oedcone.display.wording import unknown
 from oedcone.errors import SpecificationError
 from oedcone.solvers.base import check_count
-from oedcone.tables.saving import write_table
+from oedcone.tables.writing import write_table
 
 
 class Design(Displayed):

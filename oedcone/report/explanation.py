@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from oedcone.compiler import diagnosis
-from oedcone.compiler.placing import own_column
+from oedcone.compiler.matching import own_column
 from oedcone.core.linalg import Array, largest
 from oedcone.display import mathml
-from oedcone.display.display import Block, Displayed, Heading, Table, counted, number
+from oedcone.display.blocks import Block, Displayed, Heading, Table, counted, number
 from oedcone.language.criteria import G, I, Phi, Single, c
 from oedcone.report.certificate import percent
-from oedcone.report.view import View
+from oedcone.report.equivalence import View
 
 if TYPE_CHECKING:
     from oedcone.report.result import Result

@@ -3,7 +3,7 @@
 import pandas as pd
 
 from oedcone.core.program import Program
-from oedcone.display.display import Block, Displayed, Heading, Table
+from oedcone.display.blocks import Block, Displayed, Heading, Table
 from oedcone.solvers import dispatch
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from oedcone.core.basis import Basis
 from oedcone.core.linalg import Array, weighted
-from oedcone.core.rows import Rows
+from oedcone.core.regressors import Rows
 from oedcone.errors import SpecificationError
 from oedcone.language.spaces.space import Space
 

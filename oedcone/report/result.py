@@ -10,14 +10,14 @@ from oedcone.core.certificate import price
 from oedcone.core.expansion import own_witness
 from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import Array, weighted
-from oedcone.core.rows import Rows
+from oedcone.core.regressors import Rows
 from oedcone.core.threads import one_blas_thread
-from oedcone.display.display import Block, Displayed, Facts, Heading, counted, number
+from oedcone.display.blocks import Block, Displayed, Facts, Heading, counted, number
 from oedcone.language.criteria import I, Single
 from oedcone.language.spaces.space import Space
 from oedcone.report.certificate import ByConstraint, Certificate, percent
 from oedcone.report.design import Design
-from oedcone.report.scored import Scored, frozen
+from oedcone.report.evaluation import Scored, frozen
 from oedcone.solvers.dispatch import Outcome
 
 if TYPE_CHECKING:

@@ -2,13 +2,13 @@
 
 import math
 
-from oedcone.compiler.spec import Spec
+from oedcone.compiler.specification import Spec
 from oedcone.display import mathml
-from oedcone.display.display import Block, Facts, Heading, counted
-from oedcone.display.names import listing
+from oedcone.display.blocks import Block, Facts, Heading, counted
+from oedcone.display.wording import listing
 from oedcone.language.criteria import Criterion, G, I, Phi, c
 from oedcone.language.models.model import Model
-from oedcone.language.several import Maximin
+from oedcone.language.multiobjective import Maximin
 
 
 def loss(criterion: Criterion) -> str:

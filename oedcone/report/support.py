@@ -7,7 +7,7 @@ import pandas as pd
 
 from oedcone.core.linalg import Array
 from oedcone.core.threads import one_blas_thread
-from oedcone.display.display import Block, Displayed, Heading, Table, counted
+from oedcone.display.blocks import Block, Displayed, Heading, Table, counted
 from oedcone.errors import UnsupportedError
 from oedcone.solvers import simplex
 

@@ -231,7 +231,7 @@ def _run(program: Program, solver: Solver, run: Run) -> Outcome:
     try:
         with ExitStack() as stack:
             if solver.compiles:
-                from oedcone.solvers.compiled import off_the_clock
+                from oedcone.solvers.jit import off_the_clock
 
                 stack.enter_context(off_the_clock(run))
             solution = _forced(program) or solver.run(program, run)

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from oedcone.core.linalg import Array
-from oedcone.solvers.compiled import compiled
+from oedcone.solvers.jit import compiled
 
 # Typed constants: for a literal, Numba would compile every callee once more.
 NOBODY: Any = np.int64(-1)

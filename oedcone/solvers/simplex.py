@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from oedcone.core.linalg import Array
-from oedcone.core.linear import linear_programme
+from oedcone.core.linear_programmes import linear_programme
 from oedcone.core.program import Program, Witness
 from oedcone.errors import SolverError
 from oedcone.solvers.base import (

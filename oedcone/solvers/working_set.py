@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from oedcone.core.anchor import common_spanning
 from oedcone.core.certificate import Prices, price
+from oedcone.core.feasible_start import common_spanning
 from oedcone.core.linalg import Array, best_outsiders, largest, leaders, spread, union
 from oedcone.core.program import Program, Term, Witness
 from oedcone.errors import SpecificationError

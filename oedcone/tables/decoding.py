@@ -8,9 +8,9 @@ import unicodedata
 from collections import Counter
 from typing import Any
 
-from oedcone.display.names import listing, unknown
+from oedcone.display.wording import listing, unknown
 from oedcone.errors import SpecificationError
-from oedcone.tables.saving import excel, unguard
+from oedcone.tables.writing import excel, unguard
 
 Lines = list[tuple[int, list[Any]]]
 """Each row that has content, with its line number in the file. An empty cell is ""."""

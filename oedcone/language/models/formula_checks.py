@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from oedcone.errors import DesignError, SpecificationError
-from oedcone.language.limits import check_parameters
+from oedcone.language.size_limits import check_parameters
 
 
 class Names(NamedTuple):

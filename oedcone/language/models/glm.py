@@ -8,14 +8,14 @@ import pandas as pd
 
 from oedcone.core.linalg import Array
 from oedcone.display import mathml
-from oedcone.display.display import Block, Heading
-from oedcone.display.names import candidate, listing
+from oedcone.display.blocks import Block, Heading
+from oedcone.display.wording import candidate, listing
 from oedcone.errors import SpecificationError
-from oedcone.language.limits import check_regressors
-from oedcone.language.models.calls import gradients
 from oedcone.language.models.linear import FittedLinear, Linear
 from oedcone.language.models.model import Fitted, Model
 from oedcone.language.models.prior import describe, scenarios
+from oedcone.language.models.user_functions import gradients
+from oedcone.language.size_limits import check_regressors
 from oedcone.language.spaces.space import Space
 from oedcone.solvers.base import check_choice
 

@@ -10,12 +10,12 @@ import pandas as pd
 
 from oedcone.core.linalg import Array
 from oedcone.display import mathml
-from oedcone.display.display import Block, Heading
-from oedcone.display.names import listing, show, unknown
-from oedcone.language.limits import check_parameters
+from oedcone.display.blocks import Block, Heading
+from oedcone.display.wording import listing, show, unknown
 from oedcone.language.models.formula import FittedFormula, Formula
 from oedcone.language.models.model import Fitted, Model, deviations
 from oedcone.language.quantities import Quantity, is_numeric
+from oedcone.language.size_limits import check_parameters
 from oedcone.language.spaces.space import Space
 from oedcone.solvers.base import check_choice
 

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from oedcone.core.linalg import Array
-from oedcone.display.display import Displayed
-from oedcone.display.names import candidate, unknown
+from oedcone.display.blocks import Displayed
+from oedcone.display.wording import candidate, unknown
 from oedcone.errors import SpecificationError
 from oedcone.language.quantities import Quantity
 from oedcone.language.spaces.space import Space

@@ -9,15 +9,15 @@ import pandas as pd
 
 from oedcone.core.linalg import Array
 from oedcone.display import mathml
-from oedcone.display.display import Block, Heading
-from oedcone.display.names import candidate, listing, show, unknown
+from oedcone.display.blocks import Block, Heading
+from oedcone.display.wording import candidate, listing, show, unknown
 from oedcone.errors import SpecificationError
-from oedcone.language.limits import check_regressors
-from oedcone.language.models.calls import ByName, gradients, numbers
 from oedcone.language.models.derivatives import jacobian
 from oedcone.language.models.model import Fitted, Model, deviations
 from oedcone.language.models.prior import describe, scenarios
+from oedcone.language.models.user_functions import ByName, gradients, numbers
 from oedcone.language.quantities import Quantity, is_numeric
+from oedcone.language.size_limits import check_regressors
 from oedcone.language.spaces.space import Space
 
 

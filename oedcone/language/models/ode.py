@@ -9,10 +9,10 @@ import pandas as pd
 
 from oedcone.core.linalg import Array
 from oedcone.display import mathml
-from oedcone.display.display import Block, Heading
-from oedcone.display.names import listing, real_array, show, unknown
+from oedcone.display.blocks import Block, Heading
+from oedcone.display.wording import listing, real_array, show, unknown
 from oedcone.errors import SpecificationError
-from oedcone.language.models import calls
+from oedcone.language.models import user_functions as calls
 from oedcone.language.models.derivatives import TINY, attempt, jacobian
 from oedcone.language.models.nonlinear import Linearised, Parametric, stacked
 from oedcone.language.quantities import is_numeric

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from oedcone.compiler.placing import own_column
+from oedcone.compiler.matching import own_column
 from oedcone.core.linalg import Array
-from oedcone.display.display import Block, Displayed, Heading, Table, counted
-from oedcone.display.names import real_array, show
+from oedcone.display.blocks import Block, Displayed, Heading, Table, counted
+from oedcone.display.wording import real_array, show
 from oedcone.errors import SpecificationError, UnsupportedError
-from oedcone.language.limits import MAX_SCENARIOS
+from oedcone.language.size_limits import MAX_SCENARIOS
 from oedcone.language.spaces.space import as_table
 from oedcone.solvers.base import check_choice, check_count
 

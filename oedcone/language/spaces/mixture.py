@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from oedcone.core.linalg import Array
-from oedcone.display.names import real_array, show, unknown
+from oedcone.display.wording import real_array, show, unknown
 from oedcone.errors import SpecificationError
-from oedcone.language.limits import check_table
+from oedcone.language.size_limits import check_table
 
 
 def mixture_points(names: Sequence[str], steps: int, bounds: Mapping[str, object]) -> Array:

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from oedcone.core.linalg import Array
-from oedcone.display.names import real_array, show
+from oedcone.display.wording import real_array, show
 from oedcone.errors import SpecificationError
-from oedcone.language.limits import check_table
 from oedcone.language.quantities import Quantity
+from oedcone.language.size_limits import check_table
 
 _LEVELS = {1: 401, 2: 41, 3: 13, 4: 7, 5: 5, 6: 5}
 """Levels per interval in the starting grid, by the number of intervals; 3 beyond these."""

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from oedcone.display.display import Block, Displayed, Facts, Heading, Table, counted, number
-from oedcone.display.names import listing, show
+from oedcone.display.blocks import Block, Displayed, Facts, Heading, Table, counted, number
+from oedcone.display.wording import listing, show
 from oedcone.errors import SpecificationError
-from oedcone.language.limits import check_table
 from oedcone.language.quantities import Quantity, is_numeric
+from oedcone.language.size_limits import check_table
 from oedcone.language.spaces.mixture import mixture_points
 from oedcone.language.spaces.region import Interval, Region, crossed
 from oedcone.solvers.base import check_count
-from oedcone.tables.files import read_table
+from oedcone.tables.reading import read_table
 
 
 class Space(Displayed):

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from oedcone.core.linalg import union
-from oedcone.display.names import real_array
+from oedcone.display.wording import real_array
 from oedcone.errors import InfeasibleError, NotEstimableError, UnsupportedError
 from oedcone.language.spaces.space import Space
 from oedcone.report.plots.style import BLUE, GREY, RED, by_name, legend, new_axes, series, text

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from oedcone.core.linalg import Array, spread
-from oedcone.core.rows import Rows
-from oedcone.display.names import real_array
+from oedcone.core.regressors import Rows
+from oedcone.display.wording import real_array
 from oedcone.errors import UnsupportedError
+from oedcone.report.equivalence import View
 from oedcone.report.plots.style import BLUE, GREEN, GREY, RED, legend, new_axes, text
-from oedcone.report.view import View
 from oedcone.solvers.conic.scope import elfving_refusal
 
 if TYPE_CHECKING:

@@ -7,8 +7,8 @@ import numpy as np
 from oedcone.core.linalg import Array, spread, union
 from oedcone.language.quantities import is_numeric
 from oedcone.report.certificate import percent
+from oedcone.report.equivalence import View
 from oedcone.report.plots.style import BLUE, GREY, ORANGE, RED, legend, new_axes, series, text
-from oedcone.report.view import View
 
 if TYPE_CHECKING:
     from oedcone.report.result import Result

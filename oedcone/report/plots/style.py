@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from oedcone.display.display import number
+from oedcone.display.blocks import number
 from oedcone.errors import SpecificationError
 
 # Okabe and Ito's palette, which stays distinct under all common colour blindness.

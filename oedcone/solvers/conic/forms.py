@@ -12,7 +12,7 @@ import cvxpy as cp
 import numpy as np
 
 from oedcone.core.candidates import Candidates
-from oedcone.core.criterion import Emphasis
+from oedcone.core.information_function import Emphasis
 from oedcone.core.kiefer import Kiefer, log_mean
 from oedcone.core.linalg import Array
 from oedcone.core.program import Term

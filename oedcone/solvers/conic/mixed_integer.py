@@ -10,8 +10,8 @@ from oedcone.core.program import Program
 from oedcone.solvers.base import CONVERGED, Run, Solution, Solver
 from oedcone.solvers.conic import Conic
 from oedcone.solvers.conic.scope import form_refusal
+from oedcone.solvers.exact.incumbent import NoWholeDesign
 from oedcone.solvers.exact.rounding import nearest_counts
-from oedcone.solvers.exact.whole import NoWholeDesign
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Which conic form takes which program, and up to what size. Needs no cvxpy."""
 
-from oedcone.core.criterion import Criterion
+from oedcone.core.information_function import Criterion
 from oedcone.core.kiefer import Kiefer
 from oedcone.core.program import Program
 from oedcone.core.worst_variance import WorstVariance

@@ -8,10 +8,10 @@ from functools import partial
 from oedcone.core.program import Program
 from oedcone.errors import SpecificationError
 from oedcone.solvers.base import CONVERGED, ITERATIONS, Run, Search, Solution, Solver, check_count
+from oedcone.solvers.exact.incumbent import Whole
 from oedcone.solvers.exact.kl_exchange import Exchanges
 from oedcone.solvers.exact.rounding import round_relaxation
 from oedcone.solvers.exact.tree import Tree
-from oedcone.solvers.exact.whole import Whole
 
 UNFINISHED = "work budget spent"
 

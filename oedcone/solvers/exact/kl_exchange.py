@@ -12,8 +12,8 @@ from oedcone.core.linalg import Array, largest, union
 from oedcone.core.program import Program
 from oedcone.errors import SpecificationError
 from oedcone.solvers.base import CONVERGED, Run, Solution, Solver, check_count
+from oedcone.solvers.exact.incumbent import Whole, ridged
 from oedcone.solvers.exact.rounding import round_relaxation
-from oedcone.solvers.exact.whole import Whole, ridged
 from oedcone.solvers.first_order.exchange import kernel_data
 from oedcone.solvers.first_order.loop import closed_form
 

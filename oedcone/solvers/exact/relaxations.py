@@ -9,12 +9,12 @@ import numpy as np
 from oedcone.core.certificate import normal_mix, price
 from oedcone.core.expansion import Expansion
 from oedcone.core.linalg import Array
-from oedcone.core.linear import feasible_vertex
+from oedcone.core.linear_programmes import feasible_vertex
 from oedcone.core.program import Program
 from oedcone.errors import SolverError
 from oedcone.solvers.base import CONVERGED, Run, Solution
 from oedcone.solvers.central_path import Schedule, follow_path
-from oedcone.solvers.exact.whole import ridged
+from oedcone.solvers.exact.incumbent import ridged
 from oedcone.solvers.first_order.exchange import kernel_data
 from oedcone.solvers.first_order.loop import closed_form
 from oedcone.solvers.working_set import WorkingSet

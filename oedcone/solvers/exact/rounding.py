@@ -11,7 +11,7 @@ from oedcone.core.linalg import NO_INDEX, Array, largest, pivots, row_space, spr
 from oedcone.core.polytope import Polytope
 from oedcone.core.program import Program, Term
 from oedcone.solvers.base import Run, Solution, Solver
-from oedcone.solvers.exact.whole import NoWholeDesign, Whole
+from oedcone.solvers.exact.incumbent import NoWholeDesign, Whole
 
 MAX_CUTS = 40
 MAX_NODES = 2000

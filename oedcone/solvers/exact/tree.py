@@ -9,8 +9,8 @@ import numpy as np
 from oedcone.core.certificate import normal_mix, sensitivity
 from oedcone.core.linalg import Array
 from oedcone.core.program import Program
+from oedcone.solvers.exact.incumbent import Whole
 from oedcone.solvers.exact.relaxations import Relaxer
-from oedcone.solvers.exact.whole import Whole
 
 Node = tuple[float, int, Array]
 """Minus the parent's bound, a tie-breaker, and the rows lower, upper and start."""

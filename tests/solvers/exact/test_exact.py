@@ -13,8 +13,8 @@ import oedcone as oed
 from benchmarks.problems import clusters, quad
 from oedcone.solvers import BranchAndBound, KLExchange
 from oedcone.solvers.base import Run
-from oedcone.solvers.compiled import compiled, off_the_clock
 from oedcone.solvers.exact.rounding import efficient_rounding
+from oedcone.solvers.jit import compiled, off_the_clock
 from tests.reference import all_counts, information, phi, unfinished, variances
 
 on = oed.Problem.from_regressors
@@ -234,7 +234,7 @@ def test_compiling_does_not_use_up_the_time_limit():
 
 def test_kernels_work_without_a_writable_cache(tmp_path):
     """A source that is no file has no cache folder, as in a read-only install."""
-    code = "from oedcone.solvers.compiled import compiled\n"
+    code = "from oedcone.solvers.jit import compiled\n"
     code += "@compiled\ndef twice(x): return 2 * x\nprint(twice(21))"
     env = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)}
     assert (

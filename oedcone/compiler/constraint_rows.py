@@ -11,7 +11,7 @@ from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import NO_INDEX, Array, as_dense
 from oedcone.core.polytope import FEASIBILITY, Polytope
 from oedcone.errors import SpecificationError
-from oedcone.language.expressions import Comparison, check_length
+from oedcone.language.constraints import Comparison, check_length
 
 
 @dataclass(frozen=True, eq=False)

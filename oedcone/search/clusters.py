@@ -6,7 +6,7 @@ import pandas as pd
 from oedcone.compiler.compiled import Compiled, Solved
 from oedcone.core.linalg import Array
 from oedcone.language.spaces.region import Region
-from oedcone.search.landscape import term_rows
+from oedcone.search.sensitivity import term_rows
 
 
 def merged(

@@ -7,18 +7,19 @@ import numpy as np
 import pandas as pd
 
 from oedcone.compiler.compiled import REFERENCE_TOL, Compiled, Solved, compile_layout
-from oedcone.compiler.layout import Layout
-from oedcone.compiler.placing import place
-from oedcone.compiler.spec import Spec
-from oedcone.compiler.whole_runs import no_whole_design
+from oedcone.compiler.exact_diagnosis import no_whole_design
+from oedcone.compiler.matching import place
+from oedcone.compiler.specification import Spec
+from oedcone.compiler.translation import Layout
 from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import Array
 from oedcone.errors import SolverError, SpecificationError
 from oedcone.language.criteria import Criterion
-from oedcone.search import landscape, refine
+from oedcone.search import regions as refine
+from oedcone.search import sensitivity as landscape
 from oedcone.solvers import KLExchange, dispatch
 from oedcone.solvers.base import Run, Solution, Solver
-from oedcone.solvers.exact.whole import NoWholeDesign
+from oedcone.solvers.exact.incumbent import NoWholeDesign
 
 
 class Task:

@@ -6,20 +6,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from oedcone.compiler.restrictions import Rows, polytope
-from oedcone.compiler.spec import MAX_RUNS, Spec
-from oedcone.core.aims import Aims
+from oedcone.compiler.constraint_rows import Rows, polytope
+from oedcone.compiler.specification import MAX_RUNS, Spec
 from oedcone.core.candidates import Candidates
 from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import Array, as_dense
-from oedcone.core.linear import linear_programme
+from oedcone.core.linear_programmes import linear_programme
+from oedcone.core.objectives import Aims
 from oedcone.core.polytope import Polytope
 from oedcone.core.program import Program, Term
-from oedcone.core.rows import Rows as Regressors
-from oedcone.display.names import listing
+from oedcone.core.regressors import Rows as Regressors
+from oedcone.display.wording import listing
 from oedcone.errors import InfeasibleError, SpecificationError
 from oedcone.language.criteria import Criterion, G, Single
-from oedcone.language.several import Compound, Maximin
+from oedcone.language.multiobjective import Compound, Maximin
 from oedcone.language.spaces.region import Region
 from oedcone.language.spaces.space import Space
 

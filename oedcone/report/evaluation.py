@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from oedcone.compiler.compiled import Compiled, Solved
-from oedcone.compiler.placing import Placed
-from oedcone.core.aims import FLOOR_TOLERANCE
+from oedcone.compiler.matching import Placed
 from oedcone.core.linalg import Array
-from oedcone.search.task import Task
+from oedcone.core.objectives import FLOOR_TOLERANCE
+from oedcone.search.driver import Task
 
 
 def frozen(array: Array) -> Array:

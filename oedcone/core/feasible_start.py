@@ -7,7 +7,7 @@ import numpy as np
 
 from oedcone.core.candidates import Candidates
 from oedcone.core.linalg import NO_INDEX, Array, pivots, row_space, spread, union
-from oedcone.core.linear import (
+from oedcone.core.linear_programmes import (
     Vertex,
     best_vertex,
     feasible_vertex,

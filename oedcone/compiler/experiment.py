@@ -11,8 +11,8 @@ from oedcone.core.basis import Basis
 from oedcone.core.candidates import Candidates, NotFinite
 from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import Array, spread
-from oedcone.core.rows import Rows
-from oedcone.display.names import candidate
+from oedcone.core.regressors import Rows
+from oedcone.display.wording import candidate
 from oedcone.errors import SpecificationError
 from oedcone.language.models.model import Fitted
 from oedcone.language.spaces.space import Space

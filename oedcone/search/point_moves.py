@@ -6,8 +6,8 @@ import pandas as pd
 from oedcone.compiler.compiled import Solved
 from oedcone.core.linalg import Array, inverse_root
 from oedcone.language.spaces.region import Region
-from oedcone.search.climbing import climb
-from oedcone.search.landscape import term_rows, usage
+from oedcone.search.pattern_search import climb
+from oedcone.search.sensitivity import term_rows, usage
 from oedcone.solvers.base import Run
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from oedcone.core.linalg import Array
-from oedcone.display.names import real_array, show, unknown
+from oedcone.display.wording import real_array, show, unknown
 from oedcone.errors import SpecificationError
 from oedcone.language.quantities import Quantity
 

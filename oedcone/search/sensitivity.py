@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from oedcone.compiler.compiled import Compiled, Solved
-from oedcone.compiler.restrictions import Rows, row_prices
+from oedcone.compiler.constraint_rows import Rows, row_prices
 from oedcone.core.linalg import Array, as_dense, largest
 from oedcone.core.worst_variance import WorstVariance
 from oedcone.errors import UnsupportedError
 from oedcone.language.spaces.region import Region
-from oedcone.search.climbing import summits
+from oedcone.search.pattern_search import summits
 
 
 def term_rows(compiled: Compiled, points: pd.DataFrame) -> tuple[list[Array], Array]:

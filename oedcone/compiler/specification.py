@@ -5,14 +5,14 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-from oedcone.compiler.placing import EXISTING, place
-from oedcone.compiler.setting import Setting
-from oedcone.display.names import show
+from oedcone.compiler.experiment import Setting
+from oedcone.compiler.matching import EXISTING, place
+from oedcone.display.wording import show
 from oedcone.errors import SpecificationError, UnsupportedError
+from oedcone.language.constraints import Comparison, Constraint, Expression
 from oedcone.language.criteria import Criterion
-from oedcone.language.expressions import Comparison, Constraint, Expression
 from oedcone.language.models.model import Model
-from oedcone.language.several import Floor
+from oedcone.language.multiobjective import Floor
 from oedcone.language.spaces.space import Space
 
 MAX_RUNS = 10**7

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from oedcone.core.linalg import Array
-from oedcone.display.names import show, unknown
+from oedcone.display.wording import show, unknown
 from oedcone.errors import DesignError, SpecificationError
 from oedcone.language.models.derivatives import jacobian
 

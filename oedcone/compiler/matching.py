@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from oedcone.compiler.setting import Setting
+from oedcone.compiler.experiment import Setting
 from oedcone.core.linalg import Array
-from oedcone.display.display import number
-from oedcone.display.names import candidate, listing, real_array, show, unknown
+from oedcone.display.blocks import number
+from oedcone.display.wording import candidate, listing, real_array, show, unknown
 from oedcone.errors import SpecificationError
 from oedcone.language.quantities import is_numeric
 from oedcone.language.spaces.space import Space, as_table
 from oedcone.tables.decoding import clean
-from oedcone.tables.files import read_table
+from oedcone.tables.reading import read_table
 
 EXISTING = "The table of existing runs"
 

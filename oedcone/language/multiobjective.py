@@ -5,10 +5,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
-from oedcone.display.names import real_array, show
+from oedcone.display.wording import real_array, show
 from oedcone.errors import SpecificationError
+from oedcone.language.constraints import Constraint
 from oedcone.language.criteria import Criterion, Single
-from oedcone.language.expressions import Constraint
 
 
 def check_criterion(given: object, where: str) -> Criterion:

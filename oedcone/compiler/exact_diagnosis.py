@@ -5,13 +5,13 @@ import time
 
 import numpy as np
 
+from oedcone.compiler.constraint_rows import Rows, polytope
 from oedcone.compiler.diagnosis import culprits
-from oedcone.compiler.layout import Layout
-from oedcone.compiler.restrictions import Rows, polytope
+from oedcone.compiler.translation import Layout
 from oedcone.core.linalg import NO_INDEX
-from oedcone.core.linear import feasible_vertex
+from oedcone.core.linear_programmes import feasible_vertex
 from oedcone.core.program import Program
-from oedcone.display.names import listing
+from oedcone.display.wording import listing
 from oedcone.errors import DesignError, InfeasibleError, NotEstimableError
 from oedcone.solvers.exact.rounding import lacking, nearest_counts
 

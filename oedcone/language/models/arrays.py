@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from oedcone.core.linalg import EPS, Array
-from oedcone.core.rows import is_dask
-from oedcone.display.display import Block, Heading
-from oedcone.display.names import show
+from oedcone.core.regressors import is_dask
+from oedcone.display.blocks import Block, Heading
+from oedcone.display.wording import show
 from oedcone.errors import SpecificationError
-from oedcone.language.limits import check_parameters
 from oedcone.language.models.model import Fitted, Model
+from oedcone.language.size_limits import check_parameters
 from oedcone.language.spaces.space import Space
 
 COPY_LIMIT = 1 << 18

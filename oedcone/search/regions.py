@@ -11,14 +11,14 @@ from oedcone.compiler.compiled import Solved
 from oedcone.core.linalg import Array
 from oedcone.errors import SolverError
 from oedcone.language.spaces.region import Region
-from oedcone.search import landscape
-from oedcone.search.merging import merged
-from oedcone.search.moving import moved
+from oedcone.search import sensitivity as landscape
+from oedcone.search.clusters import merged
+from oedcone.search.point_moves import moved
 from oedcone.solvers import dispatch
 from oedcone.solvers.base import ITERATIONS, Run, Solver
 
 if TYPE_CHECKING:
-    from oedcone.search.task import Task
+    from oedcone.search.driver import Task
 
 MAX_ROUNDS = 40
 

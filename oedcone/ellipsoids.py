@@ -116,7 +116,7 @@ def enclosing_ellipsoid(
         raise SpecificationError("The points are too nearly flat for double precision.") from None
     logs = 2 * np.log(graded_svd(root.T)[1])
     # Any enclosing shape H obeys 1 ≥ tr(H·Cov) ≥ n·φ_q(H)·φ_p(Cov), for Cov under any weights.
-    log_value = result._scored.log_value * ((n + 1) / n if q == 0 and not centred else 1)
+    log_value = result._evaluation.log_value * ((n + 1) / n if q == 0 and not centred else 1)
     excess = max(0.0, -math.log(n) - log_value - log_mean(logs, q)) + float(rounding.max()) / n
     log_volume = n / 2 * math.log(math.pi) - math.lgamma(n / 2 + 1) - logs.sum() / 2
     with np.errstate(over="ignore"):

@@ -8,9 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from oedcone.compiler.experiment import Setting
+from oedcone.compiler.experiment import Experiment
 from oedcone.compiler.matching import place
-from oedcone.compiler.specification import Spec, check_runs, name_constraints, settle
+from oedcone.compiler.specification import (
+    Specification,
+    check_runs,
+    declare_experiment,
+    name_constraints,
+)
 from oedcone.core.regressors import is_dask
 from oedcone.core.threads import one_blas_thread
 from oedcone.display.blocks import Block, Displayed
@@ -22,14 +27,14 @@ from oedcone.errors import (
     SpecificationError,
 )
 from oedcone.language.criteria import Criterion
-from oedcone.language.models.arrays import Given
+from oedcone.language.models.arrays import ArrayModel
 from oedcone.language.models.model import Model
 from oedcone.language.multiobjective import check_criterion
 from oedcone.language.spaces.space import Space
 from oedcone.report.certificate import Certificate, percent
 from oedcone.report.cross_check import CrossCheck, Trial
 from oedcone.report.cvxpy_model import CvxpyModel
-from oedcone.report.evaluation import Scored
+from oedcone.report.evaluation import Evaluation
 from oedcone.report.plan import Plan
 from oedcone.report.progress import check_tol, running
 from oedcone.report.result import Result
@@ -61,22 +66,33 @@ class Problem(Displayed):
     ) -> None:
         space = space if isinstance(space, Space) else Space(space)
         with one_blas_thread():
-            self._declare(settle(space, model, existing), model, criterion, constraints, runs, True)
+            self._declare(
+                declare_experiment(space, model, existing),
+                model,
+                criterion,
+                constraints,
+                runs,
+                True,
+            )
 
     def _declare(
         self,
-        setting: Setting,
+        experiment: Experiment,
         model: Model,
         criterion: Any,
         constraints: Any,
         runs: Any,
-        whole: bool,
+        is_exact: bool,
     ) -> "Problem":
         criterion, runs = check_criterion(criterion, "the problem"), check_runs(runs)
-        spec = Spec(
-            setting, criterion, name_constraints(constraints), runs, whole and runs is not None
+        specification = Specification(
+            experiment,
+            criterion,
+            name_constraints(constraints),
+            runs,
+            is_exact and runs is not None,
         )
-        self._model, self._task = model, Task(spec)
+        self._model, self._task = model, Task(specification)
         return self
 
     @classmethod
@@ -93,7 +109,7 @@ class Problem(Displayed):
         F may be a `numpy.memmap` or a Dask array. A large array is used in place: do not change it
         while the problem is in use. The parameters are a DataFrame's columns, or x0, x1, ….
         """
-        return cls._given(Given.regressors(F), criterion, constraints, runs, space)
+        return cls._given(ArrayModel.regressors(F), criterion, constraints, runs, space)
 
     @classmethod
     def from_information(
@@ -105,11 +121,11 @@ class Problem(Displayed):
         space: Space | None = None,
     ) -> "Problem":
         """A problem on m×n×n positive semidefinite matrices of any rank, one per candidate."""
-        return cls._given(Given.matrices(A), criterion, constraints, runs, space)
+        return cls._given(ArrayModel.matrices(A), criterion, constraints, runs, space)
 
     @classmethod
     def _given(
-        cls, model: Given, criterion: Any, constraints: Any, runs: Any, space: Any
+        cls, model: ArrayModel, criterion: Any, constraints: Any, runs: Any, space: Any
     ) -> "Problem":
         if space is None:
             space = Space._of(pd.DataFrame(index=pd.RangeIndex(model.rows.shape[0])))
@@ -118,7 +134,7 @@ class Problem(Displayed):
     @property
     def space(self) -> Space:
         """The candidates."""
-        return self._task.spec.setting.space
+        return self._task.specification.experiment.space
 
     @property
     def model(self) -> Model:
@@ -128,22 +144,22 @@ class Problem(Displayed):
     @property
     def criterion(self) -> Criterion:
         """The criterion."""
-        return self._task.spec.criterion
+        return self._task.specification.criterion
 
     @property
     def constraints(self) -> tuple[Any, ...]:
         """The side conditions."""
-        return tuple(self._task.spec.constraints.values())
+        return tuple(self._task.specification.constraints.values())
 
     @property
     def runs(self) -> int | str | None:
         """The number of runs, "free", or None for an approximate problem."""
-        return self._task.spec.runs if self._task.spec.whole else None
+        return self._task.specification.runs if self._task.specification.is_exact else None
 
     @property
     def parameters(self) -> list[str]:
         """The parameters' names, in the order of M."""
-        return list(self._task.spec.setting.fitted.parameters)
+        return list(self._task.specification.experiment.fitted.parameters)
 
     @property
     def regressors(self) -> Any:
@@ -152,7 +168,8 @@ class Problem(Displayed):
         It is m×n, or m×r×n for several responses. A `Prior` adds a first axis of scenarios.
         """
         found = [
-            rows[:, 0] if rows.shape[1] == 1 else rows for rows in self._task.spec.setting.rows
+            rows[:, 0] if rows.shape[1] == 1 else rows
+            for rows in self._task.specification.experiment.rows
         ]
         if is_dask(found[0]):
             return found[0]
@@ -165,20 +182,22 @@ class Problem(Displayed):
         for name in parts:
             if name not in _PARTS:
                 raise unknown("part", name, _PARTS, " of a problem")
-        spec, model = self._task.spec, parts.get("model", self._model)
-        setting = spec.setting
+        specification, model = self._task.specification, parts.get("model", self._model)
+        experiment = specification.experiment
         with one_blas_thread():
             if parts.keys() & {"space", "model", "existing"}:
                 space = parts.get("space", self.space)
                 space = space if isinstance(space, Space) else Space(space)
-                setting = settle(space, model, parts.get("existing", setting.existing))
+                experiment = declare_experiment(
+                    space, model, parts.get("existing", experiment.existing)
+                )
             return object.__new__(Problem)._declare(
-                setting,
+                experiment,
                 model,
-                parts.get("criterion", spec.criterion),
+                parts.get("criterion", specification.criterion),
                 parts.get("constraints", self.constraints),
-                parts.get("runs", spec.runs),
-                spec.whole or "runs" in parts,
+                parts.get("runs", specification.runs),
+                specification.is_exact or "runs" in parts,
             )
 
     def relaxed(self) -> "Problem":
@@ -214,8 +233,8 @@ class Problem(Displayed):
         return result
 
     def _solve(self, solver: Solver | None, *options: Any) -> Result:
-        with running(*options) as run, one_blas_thread():
-            return Result._of(self._task.solve(solver, run), run.tol, run.history)
+        with running(*options) as control, one_blas_thread():
+            return Result._of(self._task.solve(solver, control), control.tol, control.history)
 
     def evaluate(self, design: Any, *, tol: float = 1e-6, **options: Any) -> Result:
         """Score anyone's design against the optimum.
@@ -226,12 +245,12 @@ class Problem(Displayed):
         """
         tol = check_tol(tol)
         with one_blas_thread():
-            placed = place(design, self._task.spec.setting, "The design", options)
-            scored = Scored.placed(self._task, placed)
-            certificate = Certificate(scored, self._task.reference)
-        broken = "; ".join(scored.violations)
+            placed = place(design, self._task.specification.experiment, "The design", options)
+            evaluation = Evaluation.placed(self._task, placed)
+            certificate = Certificate(evaluation, self._task.reference)
+        broken = "; ".join(evaluation.violations)
         reason = f"infeasible: it breaks {broken}" if broken else "scored as given"
-        return Result(scored, certificate, tol, "evaluate", reason, [])
+        return Result(evaluation, certificate, tol, "evaluate", reason, [])
 
     def compare(
         self, designs: Mapping[str, Any], criteria: Iterable[Criterion] = ()
@@ -268,7 +287,7 @@ class Problem(Displayed):
             program = self._task.compiled.program
         absent = None
         if methods is None:
-            solvers, absent = dispatch.voices(program)
+            solvers, absent = dispatch.cross_check_methods(program)
         else:
             listed = [methods] if isinstance(methods, str | Solver) else methods
             solvers = [dispatch.resolve(m) or self._task.route().solver for m in listed]
@@ -301,4 +320,4 @@ class Problem(Displayed):
             return CvxpyModel(self._task, form)
 
     def _blocks(self) -> list[Block]:
-        return statement(self._task.spec, self._model)
+        return statement(self._task.specification, self._model)

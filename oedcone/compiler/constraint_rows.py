@@ -15,7 +15,7 @@ from oedcone.language.constraints import Comparison, check_length
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class ConstraintRows:
     """One constraint as matrix·w ≤ rhs, or = rhs. `sign` is −1 where the user wrote >=."""
 
     name: str
@@ -26,7 +26,9 @@ class Rows:
     labels: pd.Index | None
 
     @classmethod
-    def of(cls, name: str, constraint: Comparison, table: pd.DataFrame, runs: float) -> "Rows":
+    def of(
+        cls, name: str, constraint: Comparison, table: pd.DataFrame, runs: float
+    ) -> "ConstraintRows":
         affine, right = constraint.difference._affine(table, runs), constraint.right
         if isinstance(right, dict):
             affine = affine.take(affine.positions(right, str(constraint.left)))
@@ -120,7 +122,7 @@ class Rows:
         return prices if isinstance(right, np.ndarray) and right.ndim else float(prices.sum())
 
 
-def polytope(constraints: Sequence[Rows], size: int, runs: int | None) -> Polytope:
+def polytope(constraints: Sequence[ConstraintRows], size: int, runs: int | None) -> Polytope:
     """Rows on one candidate become the box. With `runs`, the box shrinks to multiples of 1/N."""
     lower = upper = None
     for rows in constraints:
@@ -158,7 +160,11 @@ def _stack(parts: list[Any]) -> Any:
 
 
 def row_prices(
-    constraints: Sequence[Rows], box: Polytope, multipliers: Array, surplus: Array, slack: float
+    constraints: Sequence[ConstraintRows],
+    box: Polytope,
+    multipliers: Array,
+    surplus: Array,
+    slack: float,
 ) -> list[Array]:
     """Per constraint and row, the gain from a unit more on the right of matrix·w ≤ rhs.
 

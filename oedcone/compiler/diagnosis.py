@@ -6,14 +6,14 @@ from typing import TypeVar
 
 import numpy as np
 
-from oedcone.compiler.constraint_rows import Rows
-from oedcone.compiler.translation import Layout
+from oedcone.compiler.constraint_rows import ConstraintRows
+from oedcone.compiler.translation import Translation
 from oedcone.core.basis import Basis
 from oedcone.core.candidates import Candidates
-from oedcone.core.feasible_start import Anchor, find_anchor
+from oedcone.core.feasible_start import SparseDesign, find_feasible_start
 from oedcone.core.linalg import Array
 from oedcone.core.linear_programmes import feasible_vertex
-from oedcone.core.regressors import Rows as Regressors
+from oedcone.core.regressors import Regressors
 from oedcone.display.wording import listing
 from oedcone.errors import InfeasibleError, NotEstimableError
 
@@ -38,7 +38,7 @@ def smallest(rows: Sequence[T], fails: Callable[[list[T]], bool]) -> list[T]:
     return next(filter(fails, subsets), needed)
 
 
-def culprits(rows: Sequence[Rows], fails: Callable[[list[Rows]], bool]) -> str:
+def culprits(rows: Sequence[ConstraintRows], fails: Callable[[list[ConstraintRows]], bool]) -> str:
     """The names of the `smallest` failing set of linear constraints."""
     return "; ".join(
         one.name + " (which involves no candidate)" * int(abs(one.matrix).sum() == 0)
@@ -46,30 +46,35 @@ def culprits(rows: Sequence[Rows], fails: Callable[[list[Rows]], bool]) -> str:
     )
 
 
-def infeasible(layout: Layout) -> InfeasibleError:
+def infeasible(layout: Translation) -> InfeasibleError:
     """The error for constraints that not even fractions of runs can meet."""
     names = culprits(
-        layout.on_weights, lambda rows: feasible_vertex(layout.polytope(rows, whole=False)) is None
+        layout.on_weights,
+        lambda rows: feasible_vertex(layout.polytope(rows, is_exact=False)) is None,
     )
-    runs = f" of {layout.spec.runs} runs" if isinstance(layout.spec.runs, int) else ""
+    runs = (
+        f" of {layout.specification.runs} runs"
+        if isinstance(layout.specification.runs, int)
+        else ""
+    )
     return InfeasibleError(
         f"No design{runs} meets these constraints, given that weights are non-negative and sum to"
         f" 1: {names}. Relax or remove one of them."
         + " This was judged on the region's grid, `space.points`."
-        * bool(layout.setting.space._region)
+        * bool(layout.experiment.space._region)
     )
 
 
-def confounding(layout: Layout, bases: Callable[[int], Basis]) -> str | None:
+def confounding(layout: Translation, bases: Callable[[int], Basis]) -> str | None:
     """What the criteria need and the rows behind `bases` cannot give; None if nothing."""
-    names = layout.setting.fitted.parameters
+    names = layout.experiment.fitted.parameters
     for (criterion, scenario), functions in layout.functions.items():
         basis = bases(scenario)
         if basis.rank == len(names):
             continue
         broken = np.flatnonzero(basis.breaks(functions).any(axis=0))
         if len(broken):
-            where = f" in scenario {scenario}" if len(layout.setting.rows) > 1 else ""
+            where = f" in scenario {scenario}" if len(layout.experiment.rows) > 1 else ""
             reasons = [_relation(basis.relations[:, j], names) for j in broken[:6]]
             more = f"; and {len(broken) - 6} more" if len(broken) > 6 else ""
             return f"what {criterion} needs{where}: {'; '.join(reasons)}{more}"
@@ -81,35 +86,35 @@ def _relation(relation: Array, names: Sequence[str]) -> str:
     return f"{last} is confounded with {listing(others, 8)}" if others else f"{last} is always zero"
 
 
-def check_candidates(layout: Layout) -> None:
+def check_candidates(layout: Translation) -> None:
     """Raise if no design at all could estimate the target."""
-    if reason := confounding(layout, layout.setting.basis):
+    if reason := confounding(layout, layout.experiment.basis):
         raise NotEstimableError(
             f"No design on these candidates can estimate {reason}. More runs won't help: add"
             " candidates, drop a term, or choose an estimable target with `of`."
         )
 
 
-def seen_by(layout: Layout, index: Array) -> Callable[[int], Basis]:
+def seen_by(layout: Translation, index: Array) -> Callable[[int], Basis]:
     """The directions that these points and the existing runs see, per scenario."""
-    setting = layout.setting
+    experiment = layout.experiment
 
     def basis(scenario: int) -> Basis:
-        real, old = index[index < len(setting)], setting.old[scenario]
-        rows = Regressors(setting.rows[scenario]).only(real)
+        real, old = index[index < len(experiment)], experiment.old[scenario]
+        rows = Regressors(experiment.rows[scenario]).only(real)
         return (Candidates.whitened(rows, old).basis if len(real) else None) or Basis.of(old)
 
     return basis
 
 
-def check_reachable(layout: Layout, anchor: Anchor) -> None:
+def check_reachable(layout: Translation, feasible_start: SparseDesign) -> None:
     """Raise if the constraints keep every design from estimating the target."""
-    reason = confounding(layout, seen_by(layout, anchor.index))
+    reason = confounding(layout, seen_by(layout, feasible_start.index))
     if reason is None:
         return
 
-    def blinds(rows: list[Rows]) -> bool:
-        found = find_anchor(layout.polytope(rows), layout.candidates)
+    def blinds(rows: list[ConstraintRows]) -> bool:
+        found = find_feasible_start(layout.polytope(rows), layout.candidates)
         return found is None or confounding(layout, seen_by(layout, found.index)) is not None
 
     raise NotEstimableError(

@@ -5,9 +5,9 @@ import time
 
 import numpy as np
 
-from oedcone.compiler.constraint_rows import Rows, polytope
+from oedcone.compiler.constraint_rows import ConstraintRows, polytope
 from oedcone.compiler.diagnosis import culprits
-from oedcone.compiler.translation import Layout
+from oedcone.compiler.translation import Translation
 from oedcone.core.linalg import NO_INDEX
 from oedcone.core.linear_programmes import feasible_vertex
 from oedcone.core.program import Program
@@ -18,7 +18,7 @@ from oedcone.solvers.exact.rounding import lacking, nearest_counts
 SEARCH_SECONDS = 3.0
 
 
-def _has_design(rows: list[Rows], size: int, runs: int) -> bool | None:
+def _has_design(rows: list[ConstraintRows], size: int, runs: int) -> bool | None:
     """Whether whole runs can meet these constraints; None if the MILP gave up."""
     feasible = polytope(rows, size, runs)
     if feasible_vertex(feasible) is None:
@@ -35,7 +35,7 @@ def least_runs(program: Program) -> tuple[int, bool]:
     return least, plain and program.polytope.is_simplex
 
 
-def check_runs(layout: Layout, program: Program) -> None:
+def check_runs(layout: Translation, program: Program) -> None:
     """Raise if the runs are fewer than the directions that they must see."""
     least, attained = least_runs(program)
     if layout.runs < least:
@@ -44,31 +44,38 @@ def check_runs(layout: Layout, program: Program) -> None:
             if layout.free
             else f"runs={layout.runs:.0f} gives too few"
         )
-        new = " new" if layout.setting.old_runs else ""
+        new = " new" if layout.experiment.old_runs else ""
         raise NotEstimableError(
-            f"{given} runs to estimate what {layout.spec.criterion} needs. It takes at least"
-            f" {least}{new} runs{', and that many suffice' if attained else ''}."
+            f"{given} runs to estimate what {layout.specification.criterion} needs. It takes"
+            f" at least {least}{new} runs{', and that many suffice' if attained else ''}."
         )
 
 
-def no_whole_design(layout: Layout, *, feasible: bool) -> DesignError:
+def no_exact_design(layout: Translation, *, feasible: bool) -> DesignError:
     """The error once it is proven that no exact design is feasible or, if `feasible`, of use."""
-    spec, runs = layout.spec, int(layout.runs)
+    specification, runs = layout.specification, int(layout.runs)
     design = "design in whole runs" if layout.free else f"design of {runs} whole runs"
-    if feasible and spec.floors:
-        return InfeasibleError(f"No {design} meets these constraints: {listing(spec.constraints)}.")
+    if feasible and specification.efficiency_constraints:
+        return InfeasibleError(
+            f"No {design} meets these constraints: {listing(specification.constraints)}."
+        )
     if feasible:
         within = (
-            f" within the constraints ({listing(spec.constraints)})" if spec.constraints else ""
+            f" within the constraints ({listing(specification.constraints)})"
+            if specification.constraints
+            else ""
         )
         return NotEstimableError(
-            f"No {design}{within} can estimate what {spec.criterion} needs. The runs are too few:"
-            " add some" + (", or relax a constraint." if within else ".")
+            f"No {design}{within} can estimate what {specification.criterion} needs. The runs are"
+            " too few: add some" + (", or relax a constraint." if within else ".")
         )
     names = culprits(layout.on_weights, lambda rows: _has_design(rows, layout.size, runs) is False)
     advice, deadline = "", time.perf_counter() + SEARCH_SECONDS
     for more in range(runs + 1, runs + (0 if layout.free else 101)):
-        rows = [Rows.of(k, v, layout.setting.table, more) for k, v in spec.linear.items()]
+        rows = [
+            ConstraintRows.of(k, v, layout.experiment.table, more)
+            for k, v in specification.linear.items()
+        ]
         found = _has_design(rows, layout.size, more)
         advice = f" The least larger number of runs that can is {more}." if found else ""
         if found is not False or time.perf_counter() > deadline:

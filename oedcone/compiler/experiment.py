@@ -11,14 +11,14 @@ from oedcone.core.basis import Basis
 from oedcone.core.candidates import Candidates, NotFinite
 from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import Array, spread
-from oedcone.core.regressors import Rows
+from oedcone.core.regressors import Regressors
 from oedcone.display.wording import candidate
 from oedcone.errors import SpecificationError
-from oedcone.language.models.model import Fitted
+from oedcone.language.models.model import FittedModel
 from oedcone.language.spaces.space import Space
 
 
-class Setting:
+class Experiment:
     """`table` lists the space's candidates and, after them, any further points.
 
     `rows` holds the information factors of the table and `old` those of the existing runs, each
@@ -28,7 +28,7 @@ class Setting:
     def __init__(
         self,
         space: Space,
-        fitted: Fitted,
+        fitted: FittedModel,
         table: pd.DataFrame,
         rows: list[Any],
     ) -> None:
@@ -36,9 +36,9 @@ class Setting:
         self.old = [np.zeros((0, len(fitted.parameters)))] * len(rows)
         self.old_runs, self._is_pointwise = 0, False
         self.existing: pd.DataFrame | None = None
-        self._predictions: dict[Any, list[tuple[Rows, Array | None]]] = {}
+        self._predictions: dict[Any, list[tuple[Regressors, Array | None]]] = {}
         self._gradients: dict[Any, list[Array]] = {}
-        self._watched: dict[Space | None, pd.DataFrame] = {}
+        self._prediction_points: dict[Space | None, pd.DataFrame] = {}
         """Where G looks in a region, by its `over`, once that is more than the grid."""
 
     def __len__(self) -> int:
@@ -55,7 +55,7 @@ class Setting:
             return
         index = spread(max(1, len(self.space) // 2), 5)
         found = self.fitted.information(self.table.iloc[index].reset_index(drop=True))[0]
-        known = Rows(self.rows[0]).take(index)
+        known = Regressors(self.rows[0]).take(index)
         if (
             np.abs(found - known)
             > 1e-6 * np.abs(known).max(axis=(0, 1)) + 1e-12 * np.abs(known).max()
@@ -81,7 +81,7 @@ class Setting:
             " change the model."
         )
 
-    def extended(self, more: pd.DataFrame, *, searched: bool = False) -> "Setting":
+    def extended(self, more: pd.DataFrame, *, searched: bool = False) -> "Experiment":
         """The setting with further points.
 
         Those `searched` in its region keep its coordinates, so that a witness carries over.
@@ -94,21 +94,26 @@ class Setting:
         vars(wider).pop("candidates", None)
         if searched:
             grown = zip(self.candidates, wider.rows, strict=True)
-            wider.candidates = [candidates.widened(Rows(rows)) for candidates, rows in grown]
+            wider.candidates = [candidates.widened(Regressors(rows)) for candidates, rows in grown]
         return wider
 
-    def watching(self, over: Space | None, more: pd.DataFrame) -> "Setting":
+    def with_prediction_points(self, over: Space | None, more: pd.DataFrame) -> "Experiment":
         """The setting with further prediction points for G(over)."""
-        wider, known = copy(self), self._watched.get(over, (over or self.space)._table)
-        wider._watched = {**self._watched, over: pd.concat([known, more], ignore_index=True)}
+        wider, known = copy(self), self._prediction_points.get(over, (over or self.space)._table)
+        wider._prediction_points = {
+            **self._prediction_points,
+            over: pd.concat([known, more], ignore_index=True),
+        }
         wider._predictions = {k: v for k, v in self._predictions.items() if k != (over, False)}
         return wider
 
-    def after(self, index: Array, counts: Array, outside: "Setting") -> "Setting":
+    def after(self, index: Array, counts: Array, outside: "Experiment") -> "Experiment":
         """The setting with existing runs, which are points of `outside`."""
-        later = Setting(self.space, self.fitted, self.table, self.rows)
+        later = Experiment(self.space, self.fitted, self.table, self.rows)
         later.old = [
-            (Rows(rows).take(index) * np.sqrt(counts)[:, None, None]).reshape(-1, rows.shape[2])
+            (Regressors(rows).take(index) * np.sqrt(counts)[:, None, None]).reshape(
+                -1, rows.shape[2]
+            )
             for rows in outside.rows
         ]
         made = outside.table.iloc[np.repeat(index, np.round(counts).astype(int))]
@@ -121,7 +126,7 @@ class Setting:
         """Per scenario; their fixed rows are the existing runs, not yet divided by N."""
         try:
             pairs = zip(self.rows, self.old, strict=True)
-            return [Candidates.whitened(Rows(rows), old) for rows, old in pairs]
+            return [Candidates.whitened(Regressors(rows), old) for rows, old in pairs]
         except NotFinite as fault:
             raise self._not_finite(self.table, fault, "candidate") from None
 
@@ -135,11 +140,11 @@ class Setting:
             self._gradients[function] = self.fitted.gradient(function)
         return self._gradients[function]
 
-    def predictions(self, over: Space | None, mean: bool) -> list[tuple[Rows, Array | None]]:
+    def predictions(self, over: Space | None, mean: bool) -> list[tuple[Regressors, Array | None]]:
         """Per scenario, the predictors at the points of `over`, and their mass if not uniform."""
         if (over, mean) not in self._predictions:
             space, mass = over or self.space, None
-            table = space._table if mean else self._watched.get(over, space._table)
+            table = space._table if mean else self._prediction_points.get(over, space._table)
             if mean and space._region is not None:
                 table, mass = space._region.quadrature()
             if table is not self.space._table:
@@ -147,5 +152,5 @@ class Setting:
             found = self.fitted.predictors(table)
             if table is not self.space._table:
                 found = [self.finite(rows, table, "prediction point") for rows in found]
-            self._predictions[over, mean] = [(Rows(rows), mass) for rows in found]
+            self._predictions[over, mean] = [(Regressors(rows), mass) for rows in found]
         return self._predictions[over, mean]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from oedcone.compiler.experiment import Setting
+from oedcone.compiler.experiment import Experiment
 from oedcone.core.linalg import Array
 from oedcone.display.blocks import number
 from oedcone.display.wording import candidate, listing, real_array, show, unknown
@@ -20,10 +20,10 @@ from oedcone.tables.reading import read_table
 EXISTING = "The table of existing runs"
 
 
-class Placed(NamedTuple):
+class MatchedDesign(NamedTuple):
     """Positive amounts on sorted points of `setting`, which may have grown to hold them."""
 
-    setting: Setting
+    experiment: Experiment
     index: Array  # type: ignore[assignment]
     amounts: Array
 
@@ -40,10 +40,10 @@ def own_column(name: str, taken: Any) -> str:
 
 
 def place(
-    design: Any, setting: Setting, what: str, options: Mapping[str, Any] | None = None
-) -> Placed:
+    design: Any, experiment: Experiment, what: str, options: Mapping[str, Any] | None = None
+) -> MatchedDesign:
     """`design` is m weights or counts, a table of runs, a path to one, or a `Design`."""
-    points = setting.table
+    points = experiment.table
     design = getattr(design, "design", design)
     if isinstance(design, str | os.PathLike):
         text = [name for name in points.columns if points[name].dtype.kind not in "biuf"]
@@ -61,7 +61,7 @@ def place(
             name in table and (table[name].to_numpy() == points[name].to_numpy()[index]).all()
             for name in points.columns
         ):
-            return _gathered(setting, index, _amounts(table, points, what), what)
+            return _gathered(experiment, index, _amounts(table, points, what), what)
     records = isinstance(design, list) and design and isinstance(design[0], Mapping)
     if not (records or isinstance(design, pd.DataFrame | Mapping)):
         amounts = real_array(design, what)
@@ -70,20 +70,20 @@ def place(
                 f"{what} must be a table of runs, or one number for each of the {len(points):,}"
                 f" candidates: got shape {amounts.shape}."
             )
-        return _gathered(setting, np.arange(len(points)), amounts, what)
+        return _gathered(experiment, np.arange(len(points)), amounts, what)
     runs = as_table(design, what)
     for name in runs.columns.intersection(points.columns):
         if not is_numeric(points[name]):
             runs[name] = _as_levels(runs[name], points[name])
     amounts = _amounts(runs, points, what)
-    index = _match(runs, setting, what)
+    index = _match(runs, experiment, what)
     strange = runs[index < 0]
     if len(strange):
         strange = strange[[name for name in points.columns if name in strange.columns]]
         group = strange.groupby(list(strange.columns), sort=False, dropna=False, observed=True)
         index[index < 0] = len(points) + group.ngroup().to_numpy()
-        setting = setting.extended(_completed(strange.drop_duplicates(), setting.space))
-    return _gathered(setting, index, amounts, what)
+        experiment = experiment.extended(_completed(strange.drop_duplicates(), experiment.space))
+    return _gathered(experiment, index, amounts, what)
 
 
 def _completed(runs: pd.DataFrame, space: Space) -> pd.DataFrame:
@@ -122,20 +122,20 @@ def _as_levels(cells: pd.Series, column: pd.Series) -> pd.Series:
     return cells.astype(object).map(lambda cell: known.get(cell, cell)).infer_objects()
 
 
-def _gathered(setting: Setting, index: Array, amounts: Array, what: str) -> Placed:
+def _gathered(experiment: Experiment, index: Array, amounts: Array, what: str) -> MatchedDesign:
     if (amounts < -1e-8 * np.abs(amounts).max()).any():  # Less is a solver's rounding.
         at = int(amounts.argmin())
-        where = candidate(setting.table, int(index[at]))
+        where = candidate(experiment.table, int(index[at]))
         raise SpecificationError(f"{what} has the negative amount {amounts[at]:g} at {where}.")
     if not (amounts > 0).any():
         raise SpecificationError(f"{what} is empty: all its amounts are zero.")
     support, inverse = np.unique(index[amounts > 0], return_inverse=True)
-    return Placed(setting, support, np.bincount(inverse, amounts[amounts > 0]))
+    return MatchedDesign(experiment, support, np.bincount(inverse, amounts[amounts > 0]))
 
 
-def _match(runs: pd.DataFrame, setting: Setting, what: str) -> Array:
+def _match(runs: pd.DataFrame, experiment: Experiment, what: str) -> Array:
     """Each run's candidate, or −1. Numbers match to 12 digits of their column's range."""
-    points = setting.table
+    points = experiment.table
     if points.shape[1] == 0:
         index = real_array(
             runs.get("candidate", np.nan), f"The column 'candidate' of {what.lower()}"
@@ -145,8 +145,8 @@ def _match(runs: pd.DataFrame, setting: Setting, what: str) -> Array:
                 f"{what} must number its candidates from 0 to {len(points) - 1}."
             )
         return index.astype(np.intp)
-    derived = [name for name, _ in setting.space._assigned]
-    for name in setting.fitted.factors:
+    derived = [name for name, _ in experiment.space._assigned]
+    for name in experiment.fitted.factors:
         if name not in runs.columns and name not in derived:
             raise unknown("column", name, list(runs.columns), f" in {what.lower()}")
     codes = np.zeros(len(points) + len(runs), dtype=np.int64)

@@ -5,41 +5,41 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-from oedcone.compiler.experiment import Setting
+from oedcone.compiler.experiment import Experiment
 from oedcone.compiler.matching import EXISTING, place
 from oedcone.display.wording import show
 from oedcone.errors import SpecificationError, UnsupportedError
 from oedcone.language.constraints import Comparison, Constraint, Expression
 from oedcone.language.criteria import Criterion
 from oedcone.language.models.model import Model
-from oedcone.language.multiobjective import Floor
+from oedcone.language.multiobjective import EfficiencyConstraint
 from oedcone.language.spaces.space import Space
 
 MAX_RUNS = 10**7
 
 
 @dataclass(frozen=True, eq=False)
-class Spec:
+class Specification:
     """`whole` is False once an exact problem is relaxed. `scenario` picks one from a prior.
 
     `optima` remembers the reference optimum of each (criterion, scenario) for efficiencies.
     """
 
-    setting: Setting
+    experiment: Experiment
     criterion: Criterion
     constraints: dict[str, Constraint]
     runs: int | str | None
-    whole: bool
+    is_exact: bool
     scenario: int | None = None
     optima: dict[tuple[Criterion, int | None], float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if self.setting.old_runs and self.runs is None:
+        if self.experiment.old_runs and self.runs is None:
             raise SpecificationError(
                 "`existing` needs `runs`, the number of new runs. For an approximate design, call"
                 " .relaxed() on that problem."
             )
-        if self.runs == "free" and self.setting.space._region is not None:
+        if self.runs == "free" and self.experiment.space._region is not None:
             raise UnsupportedError(
                 "runs='free' needs a fixed list of candidates: use levels in place of an Interval,"
                 " or a number of runs."
@@ -55,7 +55,7 @@ class Spec:
                 raise UnsupportedError(
                     f"With runs='free', {constraint.text} is not linear: it mixes runs and weights."
                 )
-            if expression._listed and self.setting.space._region is not None:
+            if expression._listed and self.experiment.space._region is not None:
                 raise UnsupportedError(
                     f"{constraint.text} speaks of single candidates, and a space with an Interval"
                     " has no fixed list of them. Use share, mean, count or total with a string or"
@@ -67,23 +67,23 @@ class Spec:
         return {k: v for k, v in self.constraints.items() if isinstance(v, Comparison)}
 
     @property
-    def floors(self) -> dict[str, Floor]:
-        return {k: v for k, v in self.constraints.items() if isinstance(v, Floor)}
+    def efficiency_constraints(self) -> dict[str, EfficiencyConstraint]:
+        return {k: v for k, v in self.constraints.items() if isinstance(v, EfficiencyConstraint)}
 
 
-def settle(space: Space, model: Model, existing: Any) -> Setting:
+def declare_experiment(space: Space, model: Model, existing: Any) -> Experiment:
     """Fit the model to the space, and add the existing runs."""
     if not isinstance(model, Model):
         hint = f"oed.Linear({model!r})" if isinstance(model, str) else "oed.Linear('x')"
         raise SpecificationError(f"The model must be one such as {hint}: got {show(model)}.")
     fitted = model._fit(space)
-    setting = Setting(space, fitted, space._table, fitted.information(space._table))
+    experiment = Experiment(space, fitted, space._table, fitted.information(space._table))
     if existing is None:
-        return setting
-    old = place(existing, setting, EXISTING)
+        return experiment
+    old = place(existing, experiment, EXISTING)
     if not old.is_whole:
         raise SpecificationError("`existing` must be whole runs, not weights.")
-    return setting.after(old.index, old.amounts, old.setting)
+    return experiment.after(old.index, old.amounts, old.experiment)
 
 
 def check_runs(runs: Any) -> int | str | None:

@@ -6,16 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from oedcone.compiler.constraint_rows import Rows, polytope
-from oedcone.compiler.specification import MAX_RUNS, Spec
+from oedcone.compiler.constraint_rows import ConstraintRows, polytope
+from oedcone.compiler.specification import MAX_RUNS, Specification
 from oedcone.core.candidates import Candidates
 from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import Array, as_dense
 from oedcone.core.linear_programmes import linear_programme
-from oedcone.core.objectives import Aims
+from oedcone.core.objectives import Objectives
 from oedcone.core.polytope import Polytope
 from oedcone.core.program import Program, Term
-from oedcone.core.regressors import Rows as Regressors
+from oedcone.core.regressors import Regressors
 from oedcone.display.wording import listing
 from oedcone.errors import InfeasibleError, SpecificationError
 from oedcone.language.criteria import Criterion, G, Single
@@ -27,40 +27,45 @@ Key = tuple[Single, int]
 Optimum = Callable[[Criterion, int | None], float]
 
 
-class Layout:
+class Translation:
     """The arrays of a problem. Building it finds every error of specification.
 
     With runs="free", the weights are counts over `runs`, the most runs that the constraints
     allow, and a last candidate without information takes the runs that are not made.
     """
 
-    def __init__(self, spec: Spec) -> None:
-        self.spec, self.setting = spec, spec.setting
-        self.free = spec.runs == "free"
-        self.size = len(self.setting) + self.free
-        self.setting.candidates  # noqa: B018 - finds NaN now
-        scale = spec.runs if isinstance(spec.runs, int) else 1
-        self.rows = [Rows.of(k, v, self.setting.table, scale) for k, v in spec.linear.items()]
-        self.aims = self._aims()
-        self.keys = list(dict.fromkeys(key for _, _, powers in self.aims for key in powers))
-        self.functions = {key: key[0]._functions(self.setting, key[1]) for key in self.keys}
+    def __init__(self, specification: Specification) -> None:
+        self.specification, self.experiment = specification, specification.experiment
+        self.free = specification.runs == "free"
+        self.size = len(self.experiment) + self.free
+        self.experiment.candidates  # noqa: B018 - finds NaN now
+        scale = specification.runs if isinstance(specification.runs, int) else 1
+        self.rows = [
+            ConstraintRows.of(k, v, self.experiment.table, scale)
+            for k, v in specification.linear.items()
+        ]
+        self.objectives = self._objectives()
+        self.keys = list(dict.fromkeys(key for _, _, powers in self.objectives for key in powers))
+        self.functions = {key: key[0]._functions(self.experiment, key[1]) for key in self.keys}
 
     @property
-    def watched(self) -> dict[int, tuple[Space | None, Region]]:
+    def prediction_regions(self) -> dict[int, tuple[Space | None, Region]]:
         """The terms whose G looks at a continuous region: its `over`, and that region."""
         overs = {j: k._over for j, (k, _) in enumerate(self.keys) if isinstance(k, G)}
-        regions = {j: (over or self.setting.space)._region for j, over in overs.items()}
+        regions = {j: (over or self.experiment.space)._region for j, over in overs.items()}
         return {j: (overs[j], region) for j, region in regions.items() if region is not None}
 
-    def _aims(self) -> list[tuple[Criterion, int | None, dict[Key, float]]]:
+    def _objectives(self) -> list[tuple[Criterion, int | None, dict[Key, float]]]:
         """The goals, then the floors: each a criterion, its scenario, and its terms' powers."""
-        spec, criterion = self.spec, self.spec.criterion
-        aims: list[tuple[Criterion, int | None]] = [(criterion, spec.scenario)]
+        specification, criterion = self.specification, self.specification.criterion
+        objectives: list[tuple[Criterion, int | None]] = [(criterion, specification.scenario)]
         if isinstance(criterion, Maximin):
-            scenarios = range(len(self.setting.rows))
-            aims = [(part, s) for part in criterion._criteria for s in scenarios]
-        aims += [(floor.criterion, None) for floor in spec.floors.values()]
-        return [(part, scenario, self._powers(part, scenario)) for part, scenario in aims]
+            scenarios = range(len(self.experiment.rows))
+            objectives = [(part, s) for part in criterion._criteria for s in scenarios]
+        objectives += [
+            (floor.criterion, None) for floor in specification.efficiency_constraints.values()
+        ]
+        return [(part, scenario, self._powers(part, scenario)) for part, scenario in objectives]
 
     def _powers(self, criterion: Criterion, scenario: int | None) -> dict[Key, float]:
         if isinstance(criterion, Compound):
@@ -72,15 +77,17 @@ class Layout:
         assert isinstance(criterion, Single)
         if scenario is not None:
             return {(criterion, scenario): 1.0}
-        return {(criterion, s): float(p) for s, p in enumerate(self.setting.fitted.probabilities)}
+        return {
+            (criterion, s): float(p) for s, p in enumerate(self.experiment.fitted.probabilities)
+        }
 
     @cached_property
     def runs(self) -> float:
         """The number of runs that the weight 1 stands for; 1 in an approximate problem."""
         if not self.free:
-            return float(self.spec.runs or 1)
+            return float(self.specification.runs or 1)
         most = _most_runs(self.on_counts)
-        if most is None or (self.spec.whole and most < 1 - 1e-9) or most <= 1e-12:
+        if most is None or (self.specification.is_exact and most < 1 - 1e-9) or most <= 1e-12:
             raise InfeasibleError(
                 f"Not even one run meets these constraints: {listing(r.name for r in self.rows)}."
             )
@@ -89,10 +96,10 @@ class Layout:
                 "With runs='free', the constraints must limit the number of runs at every"
                 " candidate, as a budget like oed.total('cost') <= 5000 does with positive costs."
             )
-        return float(math.floor(most + 1e-7)) if self.spec.whole else most
+        return float(math.floor(most + 1e-7)) if self.specification.is_exact else most
 
     @cached_property
-    def on_counts(self) -> list[Rows]:
+    def on_counts(self) -> list[ConstraintRows]:
         """For runs="free": the constraints in the counts, where a share is homogeneous."""
         found = []
         for rows in self.rows:
@@ -105,7 +112,7 @@ class Layout:
         return found
 
     @cached_property
-    def on_weights(self) -> list[Rows]:
+    def on_weights(self) -> list[ConstraintRows]:
         """The constraints in the program's weights."""
         if not self.free:
             return self.rows
@@ -114,20 +121,22 @@ class Layout:
         widen = sparse.eye_array(self.size - 1, self.size, format="csr") * self.runs
         return [replace(rows, matrix=rows.matrix @ widen) for rows in self.on_counts]
 
-    def polytope(self, rows: Sequence[Rows] | None = None, *, whole: bool = True) -> Polytope:
+    def polytope(
+        self, rows: Sequence[ConstraintRows] | None = None, *, is_exact: bool = True
+    ) -> Polytope:
         """The feasible weights under all linear constraints, or under `rows`."""
-        runs = int(self.runs) if whole and self.spec.whole else None
+        runs = int(self.runs) if is_exact and self.specification.is_exact else None
         return polytope(self.on_weights if rows is None else rows, self.size, runs)
 
     @property
     def log_gain(self) -> float:
         """The user's M is exp(log_gain) times the program's."""
-        return math.log(self.runs / (1 if self.free else self.runs + self.setting.old_runs))
+        return math.log(self.runs / (1 if self.free else self.runs + self.experiment.old_runs))
 
     @cached_property
     def candidates(self) -> list[Candidates]:
         found = []
-        for given, rows in zip(self.setting.candidates, self.setting.rows, strict=True):
+        for given, rows in zip(self.experiment.candidates, self.experiment.rows, strict=True):
             if self.free:
                 given = replace(given, rows=Regressors(np.concatenate([rows, 0 * rows[:1]])))
             if len(given.fixed):
@@ -138,25 +147,31 @@ class Layout:
     def program(self, feasible: Polytope, optimum: Optimum) -> Program:
         """The Program. `optimum` gives the best log value of a criterion in a scenario."""
         terms = tuple(
-            Term(self.candidates[s], criterion._core(self.setting, s, self.log_gain))
+            Term(self.candidates[s], criterion._core(self.experiment, s, self.log_gain))
             for criterion, s in self.keys
         )
-        powers = np.array([[aim.get(key, 0.0) for key in self.keys] for _, _, aim in self.aims])
-        floors = [-math.log(floor.level) for floor in self.spec.floors.values()]
-        goals = len(self.aims) - len(floors)
-        offsets = np.array([0.0] * goals + floors)
-        first = 0 if isinstance(self.spec.criterion, Maximin) else goals
-        offsets[first:] -= [optimum(part, scenario) for part, scenario, _ in self.aims[first:]]
-        runs = int(self.runs) if self.spec.whole else None
-        return Program(terms, Aims(powers, offsets, goals), feasible, runs)
+        powers = np.array(
+            [[aim.get(key, 0.0) for key in self.keys] for _, _, aim in self.objectives]
+        )
+        efficiency_constraints = [
+            -math.log(floor.level) for floor in self.specification.efficiency_constraints.values()
+        ]
+        goals = len(self.objectives) - len(efficiency_constraints)
+        offsets = np.array([0.0] * goals + efficiency_constraints)
+        first = 0 if isinstance(self.specification.criterion, Maximin) else goals
+        offsets[first:] -= [
+            optimum(part, scenario) for part, scenario, _ in self.objectives[first:]
+        ]
+        runs = int(self.runs) if self.specification.is_exact else None
+        return Program(terms, Objectives(powers, offsets, goals), feasible, runs)
 
     def design(self, index: Array, weights: Array) -> tuple[Array, Array]:
         """A program's design as the user's: the points, and their numbers of runs."""
-        real = index < len(self.setting)
+        real = index < len(self.experiment)
         return index[real], weights[real] * self.runs
 
 
-def _most_runs(constraints: Sequence[Rows]) -> float | None:
+def _most_runs(constraints: Sequence[ConstraintRows]) -> float | None:
     """The largest total of counts; None if the constraints admit none."""
     from scipy import sparse
 

@@ -20,7 +20,7 @@ from oedcone.core.linalg import (
     union,
     weighted,
 )
-from oedcone.core.regressors import Rows, blocks
+from oedcone.core.regressors import Regressors, blocks
 
 IN_MEMORY = 1 << 16
 MAX_STRATA = 1 << 15
@@ -44,7 +44,7 @@ class Candidates:
     `promising` lists candidates of high leverage, and `sample` some that span all directions.
     """
 
-    rows: Rows
+    rows: Regressors
     basis: Basis | None
     fixed: Array
     reach: float
@@ -52,7 +52,7 @@ class Candidates:
     promising: Array
 
     @classmethod
-    def whitened(cls, rows: Rows, fixed: Array | None = None) -> "Candidates":
+    def whitened(cls, rows: Regressors, fixed: Array | None = None) -> "Candidates":
         """Whiten on a sample. One pass checks the sample against all rows, and them for NaN."""
         fixed = np.zeros((0, rows.width)) if fixed is None else fixed
         sample = spread(rows.size, 512 + 8 * rows.width)
@@ -79,7 +79,7 @@ class Candidates:
     @classmethod
     def white(cls, rows: Array, fixed: Array, reach: float) -> "Candidates":
         """Candidates whose rows are well scaled as they are, and no longer than `reach`."""
-        return cls(Rows(rows), None, fixed, reach, np.arange(len(rows)), NO_INDEX)
+        return cls(Regressors(rows), None, fixed, reach, np.arange(len(rows)), NO_INDEX)
 
     def whitened_on(self, index: Array, fixed: Array) -> tuple["Candidates", Array]:
         """Only these sorted candidates, whitened anew on what they and `fixed` see; and the map."""
@@ -118,7 +118,7 @@ class Candidates:
             sample = union(sample, best[largest(scores, 8 * self.rank)])
         return replace(self, sample=sample)
 
-    def widened(self, rows: Rows) -> "Candidates":
+    def widened(self, rows: Regressors) -> "Candidates":
         """In the same coordinates, on `rows` that begin with these and see no new direction."""
         wider = replace(self, rows=rows)
         longest = np.square(wider.take(np.arange(self.size, rows.size))).sum(axis=(1, 2)).max()
@@ -208,7 +208,7 @@ def _lead(
     return best + start, scores[best]
 
 
-def _scan(rows: Rows, basis: Basis | None, factor: Array) -> tuple[Array, Array]:
+def _scan(rows: Regressors, basis: Basis | None, factor: Array) -> tuple[Array, Array]:
     parts = rows.map(partial(_lead, basis, factor, stratum_width(rows.size)))
     return np.concatenate([p[0] for p in parts]), np.concatenate([p[1] for p in parts])
 
@@ -227,7 +227,7 @@ def _strays(basis: Basis, chunk: Array, start: int) -> Array:
     return np.concatenate(found)
 
 
-def _finite(rows: Rows, index: Array) -> Array:
+def _finite(rows: Regressors, index: Array) -> Array:
     taken = rows.take(index)
     if not np.isfinite(taken).all():
         at = np.argwhere(~np.isfinite(taken))[0]

@@ -76,7 +76,7 @@ def price_afresh(program: Program, witness: Witness) -> Prices:
         if witness.multipliers is not None:
             multipliers = polytope.admissible(witness.multipliers)
         elif polytope.has_rows:
-            best = best_vertex(polytope, gain, program.anchor.index)
+            best = best_vertex(polytope, gain, program.feasible_start.index)
             multipliers = polytope.admissible(best.multipliers)
         ceiling, reduced, fill = polytope.ceiling(gain, multipliers)
         threshold = fill.threshold
@@ -94,16 +94,16 @@ def normal_mix(program: Program, witness: Witness) -> Array:
     """The witness's mix, non-negative and summing to 1 over the goals."""
     mix = np.maximum(witness.mix, 0.0)
     with np.errstate(all="ignore"):
-        return np.asarray(mix / mix[: program.aims.goals].sum())
+        return np.asarray(mix / mix[: program.objectives.goals].sum())
 
 
 def _log_upper(program: Program, witness: Witness, ceiling: float) -> float:
     mix = normal_mix(program, witness)
     if not np.isfinite(mix).all():
         return math.inf
-    exponents = mix @ program.aims.powers
+    exponents = mix @ program.objectives.powers
     total = float(exponents.sum())
-    bound = float(mix @ program.aims.offsets) + total * (math.log(ceiling / total) + ROUNDING)
+    bound = float(mix @ program.objectives.offsets) + total * (math.log(ceiling / total) + ROUNDING)
     for j in np.flatnonzero(exponents):
         criterion, exponent = program.terms[j].criterion, float(exponents[j])
         polar = criterion.log_polar(witness.factors[j], witness.emphases[j])

@@ -25,11 +25,13 @@ class Expansion:
             if len(candidates.fixed):
                 rows = np.vstack([rows, candidates.fixed])
             self.locals.append(criterion.expand(inverse_root(rows), smoothing))
-        blend = program.aims.blend(np.array([local.value for local in self.locals]), smoothing)
+        blend = program.objectives.blend(
+            np.array([local.value for local in self.locals]), smoothing
+        )
         self.value, self.mix, self._bends = blend.value, blend.mix, blend.bends
         if not math.isfinite(self.value):
             raise np.linalg.LinAlgError("singular information matrix")
-        self.exponents: Array = blend.mix @ program.aims.powers
+        self.exponents: Array = blend.mix @ program.objectives.powers
         self.slack = blend.slack + sum(
             e * local.slack for e, local in zip(self.exponents, self.locals, strict=True)
         )
@@ -83,7 +85,7 @@ def own_witness(program: Program, index: Array, weights: Array) -> Witness | Non
     used = weights > 0
     if not np.isfinite(program.logs(index, weights)).all():
         return None
-    free = Program(program.terms, program.aims, Polytope.box(program.size))
+    free = Program(program.terms, program.objectives, Polytope.box(program.size))
     try:
         support = free.restrict(index[used], whiten=True)
         return support.witness(Expansion(support.program, weights[used]).witness())

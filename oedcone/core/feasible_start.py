@@ -17,17 +17,17 @@ from oedcone.core.linear_programmes import (
 from oedcone.core.polytope import Polytope
 
 
-class Anchor(NamedTuple):
+class SparseDesign(NamedTuple):
     """A design: positive weights on sorted candidates."""
 
     index: Array  # type: ignore[assignment]
     weights: Array
 
-    def mixed(self, other: "Anchor", share: float) -> "Anchor":
+    def mixed(self, other: "SparseDesign", share: float) -> "SparseDesign":
         """This design with a share of its weight given to another."""
         index, place = np.unique(np.append(self.index, other.index), return_inverse=True)
         weights = np.append((1 - share) * self.weights, share * other.weights)
-        return Anchor(index, np.bincount(place, weights))
+        return SparseDesign(index, np.bincount(place, weights))
 
 
 def common_spanning(models: Sequence[Candidates]) -> Array:
@@ -41,11 +41,11 @@ def common_spanning(models: Sequence[Candidates]) -> Array:
     return index
 
 
-def find_anchor(polytope: Polytope, models: Sequence[Candidates]) -> Anchor | None:
+def find_feasible_start(polytope: Polytope, models: Sequence[Candidates]) -> SparseDesign | None:
     """Average feasible designs until no other one sees a new direction; None if there are none."""
     spanning = common_spanning(models)
     if polytope.is_simplex:
-        return Anchor(spanning, np.full(len(spanning), polytope.total / len(spanning)))
+        return SparseDesign(spanning, np.full(len(spanning), polytope.total / len(spanning)))
     first = feasible_vertex(polytope, spanning)
     if first is None:
         return None
@@ -90,10 +90,10 @@ def _unseen(candidates: Candidates, support: Array) -> Array | None:
     return gain if gain.any() else None
 
 
-def _mean(polytope: Polytope, parts: list[Vertex]) -> Anchor:
+def _mean(polytope: Polytope, parts: list[Vertex]) -> SparseDesign:
     index = union(NO_INDEX, polytope.held, *(part.index[part.extra > 1e-13] for part in parts))
     weights = polytope.bounds(index)[0]
     for part in parts:
         used = part.extra > 1e-13
         weights[np.searchsorted(index, part.index[used])] += part.extra[used] / len(parts)
-    return Anchor(index, weights)
+    return SparseDesign(index, weights)

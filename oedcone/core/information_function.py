@@ -43,7 +43,7 @@ class Local:
         return np.asarray(axes * np.sqrt(self.shares + 1e-14 * (self.shares @ lengths) / lengths))
 
 
-class Criterion(ABC):
+class InformationFunction(ABC):
     """A concave, positively homogeneous value of M in whitened coordinates, kept as its log."""
 
     span: Array
@@ -81,7 +81,7 @@ class Criterion(ABC):
         """log of a P with value(M) ≤ tr(MW)/P for all M, where W = factor·factorᵀ."""
 
     @abstractmethod
-    def transformed(self, transform: Array) -> "Criterion":
+    def transformed(self, transform: Array) -> "InformationFunction":
         """The same criterion for the rows F·transform."""
 
     def hessian(self, local: Local, rows: Array) -> Array:
@@ -89,7 +89,7 @@ class Criterion(ABC):
         features = self.features(local, rows)
         return np.asarray(features @ features.T)
 
-    def focused(self, previous: "Criterion | None", root: Array) -> "Criterion":
+    def focused(self, previous: "InformationFunction | None", root: Array) -> "InformationFunction":
         """A cheaper criterion that is never smaller, and equal at M = rootᵀroot."""
         return self
 

@@ -6,7 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from oedcone.core.information_function import Criterion, Emphasis, Local, pair_features, squares
+from oedcone.core.information_function import (
+    Emphasis,
+    InformationFunction,
+    Local,
+    pair_features,
+    squares,
+)
 from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import EPS, Array, accurate_product, graded_svd, power_of_two
 from oedcone.core.softmin import soft_min
@@ -16,10 +22,13 @@ def log_mean(logs: Array, p: float) -> float:
     """The log of the power mean of order p of exp(logs), without overflow or cancellation."""
     if p == 0:
         return float(logs.sum()) / len(logs)
-    anchor = float(logs.max() if p > 0 else logs.min())
-    if math.isinf(p) or math.isinf(anchor):
-        return anchor
-    return anchor + math.log1p(float(np.expm1(p * (logs - anchor)).sum()) / len(logs)) / p
+    feasible_start = float(logs.max() if p > 0 else logs.min())
+    if math.isinf(p) or math.isinf(feasible_start):
+        return feasible_start
+    return (
+        feasible_start
+        + math.log1p(float(np.expm1(p * (logs - feasible_start)).sum()) / len(logs)) / p
+    )
 
 
 def _log_singular_values(a: Array) -> Array:
@@ -28,7 +37,7 @@ def _log_singular_values(a: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Kiefer(Criterion):
+class Kiefer(InformationFunction):
     """φₚ of the information on K = span·diag(sizes). Build it with `Kiefer.of`.
 
     The value depends on K through KKᵀ alone, so K is kept with orthogonal columns and a largest
@@ -87,9 +96,9 @@ class Kiefer(Criterion):
         logs = -np.log(np.maximum(spectrum, 1e-300 + 1e-16 * np.abs(spectrum[:, -1:])))
         if self.p == 0 or not self.smooth:
             return np.asarray(self.log_scale + (logs.mean(axis=1) if self.smooth else logs[:, -1]))
-        anchor = logs[:, :1] if self.p > 0 else logs[:, -1:]
-        mean = np.log1p(np.expm1(self.p * (logs - anchor)).mean(axis=1)) / self.p
-        return np.asarray(self.log_scale + anchor[:, 0] + mean)
+        feasible_start = logs[:, :1] if self.p > 0 else logs[:, -1:]
+        mean = np.log1p(np.expm1(self.p * (logs - feasible_start)).mean(axis=1)) / self.p
+        return np.asarray(self.log_scale + feasible_start[:, 0] + mean)
 
     def expand(self, inverse_root: Array, smoothing: float) -> Local:
         n, k = self.span.shape

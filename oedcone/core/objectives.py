@@ -8,10 +8,10 @@ import numpy as np
 from oedcone.core.linalg import Array
 from oedcone.core.softmin import soft_min
 
-FLOOR_TOLERANCE = 1e-7
+EFFICIENCY_TOLERANCE = 1e-7
 """An efficiency floor may be missed by this much: its reference optimum is no more exact."""
 
-FLOOR_PENALTY = 1e5
+EFFICIENCY_PENALTY = 1e5
 """An exact penalty on floors, which holds them while their shadow price is below half of it."""
 
 
@@ -25,7 +25,7 @@ class Blend(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Aims:
+class Objectives:
     """Aim g has the level powers[g]·log ψ + offsets[g], where ψ holds the terms' values.
 
     Each row of `powers` is non-negative and sums to 1. The least level among the first `goals`
@@ -37,11 +37,11 @@ class Aims:
     goals: int
 
     @classmethod
-    def single(cls) -> "Aims":
+    def single(cls) -> "Objectives":
         return cls(np.ones((1, 1)), np.zeros(1), 1)
 
     @property
-    def has_floors(self) -> bool:
+    def has_efficiency_constraints(self) -> bool:
         return len(self.offsets) > self.goals
 
     def levels(self, logs: Array) -> Array:
@@ -52,8 +52,8 @@ class Aims:
     def log_value(self, logs: Array) -> float:
         return float(self.levels(logs)[: self.goals].min())
 
-    def floors_hold(self, logs: Array) -> bool:
-        return bool((self.levels(logs)[self.goals :] >= -FLOOR_TOLERANCE).all())
+    def efficiencies_hold(self, logs: Array) -> bool:
+        return bool((self.levels(logs)[self.goals :] >= -EFFICIENCY_TOLERANCE).all())
 
     def merit(self, logs: Array) -> float:
         """The log value, less the penalty for floors that do not hold."""
@@ -62,8 +62,10 @@ class Aims:
     def merits(self, logs: Array) -> Array:
         """`merit` for each column of `logs`."""
         levels = self.levels(logs)
-        missed = np.minimum(levels[self.goals :] + FLOOR_TOLERANCE, 0.0)
-        return np.asarray(levels[: self.goals].min(axis=0) + FLOOR_PENALTY * missed.sum(axis=0))
+        missed = np.minimum(levels[self.goals :] + EFFICIENCY_TOLERANCE, 0.0)
+        return np.asarray(
+            levels[: self.goals].min(axis=0) + EFFICIENCY_PENALTY * missed.sum(axis=0)
+        )
 
     def blend(self, logs: Array, smoothing: float) -> Blend:
         """Smooth the minimum and the floors by log barriers. `bends` are matrices over terms."""
@@ -75,12 +77,12 @@ class Aims:
             bends.append(soft.bend(self.powers[: self.goals].T))
         for floor in range(self.goals, len(levels)):
             # max over t of t + μ log(−t) + μ log(x − t), a smooth min(0, x) with x the penalty.
-            x = FLOOR_PENALTY * float(levels[floor])
+            x = EFFICIENCY_PENALTY * float(levels[floor])
             radius = float(np.hypot(x, 2 * smoothing))
             near = smoothing + 2 * smoothing**2 / (radius + abs(x))
             value += min(x, 0.0) - near + smoothing * float(np.log(near * (near + abs(x))))
-            mix[floor] = FLOOR_PENALTY * smoothing / (near + max(x, 0.0))
+            mix[floor] = EFFICIENCY_PENALTY * smoothing / (near + max(x, 0.0))
             slack += abs(mix[floor] * float(levels[floor]))
             stiffness = smoothing / (near**2 + (near + abs(x)) ** 2)
-            bends.append(FLOOR_PENALTY * np.sqrt(stiffness) * self.powers[floor][:, None])
+            bends.append(EFFICIENCY_PENALTY * np.sqrt(stiffness) * self.powers[floor][:, None])
         return Blend(value, mix, slack, bends)

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from oedcone.core.candidates import IN_MEMORY, Candidates
-from oedcone.core.feasible_start import Anchor, find_anchor
-from oedcone.core.information_function import Criterion, Emphasis
+from oedcone.core.feasible_start import SparseDesign, find_feasible_start
+from oedcone.core.information_function import Emphasis, InformationFunction
 from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import Array, union, weighted
-from oedcone.core.objectives import Aims
+from oedcone.core.objectives import Objectives
 from oedcone.core.polytope import Polytope
 from oedcone.errors import SolverError
 
@@ -19,7 +19,7 @@ class Term(NamedTuple):
     """One criterion on one model's (or one scenario's) information."""
 
     candidates: Candidates
-    criterion: Criterion
+    criterion: InformationFunction
 
     def log_value(self, index: Array, weights: Array) -> float:
         """The log value of any design, singular or not."""
@@ -73,10 +73,10 @@ class Program:
     """
 
     terms: tuple[Term, ...]
-    aims: Aims
+    objectives: Objectives
     polytope: Polytope
     runs: int | None = None
-    start: Anchor | None = None
+    start: SparseDesign | None = None
 
     @property
     def size(self) -> int:
@@ -89,35 +89,39 @@ class Program:
     @property
     def single(self) -> Term | None:
         """The term, if the program is just one criterion on one model."""
-        offsets = self.aims.offsets
+        offsets = self.objectives.offsets
         return self.terms[0] if len(self.terms) == len(offsets) == 1 and not offsets[0] else None
 
     @property
     def smooth(self) -> bool:
-        return len(self.aims.offsets) == 1 and all(term.criterion.smooth for term in self.terms)
+        return len(self.objectives.offsets) == 1 and all(
+            term.criterion.smooth for term in self.terms
+        )
 
     @cached_property
-    def anchor(self) -> Anchor:
+    def feasible_start(self) -> SparseDesign:
         """A design within the polytope that estimates all that any can."""
-        found = self.start or find_anchor(self.polytope, [term.candidates for term in self.terms])
+        found = self.start or find_feasible_start(
+            self.polytope, [term.candidates for term in self.terms]
+        )
         if found is None:
             raise SolverError("The constraints are too close to infeasible for double precision.")
         return found
 
-    def _anchor_on(self, index: Array) -> Anchor | None:
+    def _start_on(self, index: Array) -> SparseDesign | None:
         """The anchor of a restriction to the sorted `index`, if that holds this program's."""
         if self.start is None or len(index) == 0:
             return None
         extra = self.start.weights - self.polytope.bounds(self.start.index)[0]
         used = self.start.index[extra > 0]
         place = np.minimum(np.searchsorted(index, used), len(index) - 1)
-        return Anchor(place, extra[extra > 0]) if (index[place] == used).all() else None
+        return SparseDesign(place, extra[extra > 0]) if (index[place] == used).all() else None
 
     def logs(self, index: Array, weights: Array) -> Array:
         return np.array([term.log_value(index, weights) for term in self.terms])
 
     def log_value(self, index: Array, weights: Array) -> float:
-        return self.aims.log_value(self.logs(index, weights))
+        return self.objectives.log_value(self.logs(index, weights))
 
     @cached_property
     def _fixed(self) -> list[Array]:
@@ -144,8 +148,12 @@ class Program:
                 )
             transforms.append(transform)
         polytope = self.polytope.restrict(index)
-        start = None if polytope.is_simplex and not self.aims.has_floors else self._anchor_on(index)
-        inner = Program(tuple(terms), self.aims, polytope, self.runs, start)
+        start = (
+            None
+            if polytope.is_simplex and not self.objectives.has_efficiency_constraints
+            else self._start_on(index)
+        )
+        inner = Program(tuple(terms), self.objectives, polytope, self.runs, start)
         return Restriction(inner, self.polytope, index, tuple(transforms))
 
     def presolved(self) -> "Restriction":

@@ -28,7 +28,7 @@ def blocks(chunk: Array) -> Iterator[tuple[slice, Array]]:
         yield place, np.asarray(chunk[place], dtype=float).reshape(-1, n)
 
 
-class Rows:
+class Regressors:
     """An m×r×n array whose candidate i has the information FᵢᵀFᵢ. Never copied or written.
 
     With a sorted `subset`, only those candidates count, numbered from 0.
@@ -39,8 +39,8 @@ class Rows:
         size, self.responses, self.width = (int(extent) for extent in array.shape)
         self.subset, self.size = subset, size if subset is None else len(subset)
 
-    def only(self, index: Array) -> "Rows":
-        return Rows(self.array, index if self.subset is None else self.subset[index])
+    def only(self, index: Array) -> "Regressors":
+        return Regressors(self.array, index if self.subset is None else self.subset[index])
 
     def take(self, index: Array) -> Array:
         """The rows of some candidates, as float64."""

@@ -5,7 +5,7 @@ Nothing here optimises. The information matrix stays as it is, up to the dust.
 
 import numpy as np
 
-from oedcone.core.feasible_start import Anchor
+from oedcone.core.feasible_start import SparseDesign
 from oedcone.core.linalg import Array, compress, union
 from oedcone.core.linear_programmes import linear_programme, with_total
 from oedcone.core.polytope import Polytope
@@ -61,25 +61,30 @@ def tidy(
             break
     if best is None:
         return support, raw
-    design = _meet_floors(program, Anchor(*best[1])) if program.aims.has_floors else best[1]
+    design = (
+        _meet_efficiencies(program, SparseDesign(*best[1]))
+        if program.objectives.has_efficiency_constraints
+        else best[1]
+    )
     return _reduce(program, *design, loss) if reduce else design
 
 
-def _meet_floors(program: Program, design: Anchor) -> Anchor:
+def _meet_efficiencies(program: Program, design: SparseDesign) -> SparseDesign:
     """A solver that was cut short may miss a floor. By concavity, some of the anchor mends it."""
-    aims = program.aims
+    objectives = program.objectives
     logs = program.logs(*design)
-    if aims.floors_hold(logs):
+    if objectives.efficiencies_hold(logs):
         return design
     own, safe = (
-        np.exp(aims.levels(x)[aims.goals :]) for x in (logs, program.logs(*program.anchor))
+        np.exp(objectives.levels(x)[objectives.goals :])
+        for x in (logs, program.logs(*program.feasible_start))
     )
     needed = np.maximum(1 - own, 0.0) / np.maximum(safe - own, 1e-300)
-    return design.mixed(program.anchor, min(1.0, float(needed.max())))
+    return design.mixed(program.feasible_start, min(1.0, float(needed.max())))
 
 
 def _merit(program: Program, index: Array, weights: Array) -> float:
-    return program.aims.merit(program.logs(index, weights))
+    return program.objectives.merit(program.logs(index, weights))
 
 
 def repair(

@@ -6,7 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import lapack
 
-from oedcone.core.information_function import Criterion, Emphasis, Local, pair_features, squares
+from oedcone.core.information_function import (
+    Emphasis,
+    InformationFunction,
+    Local,
+    pair_features,
+    squares,
+)
 from oedcone.core.linalg import (
     Array,
     inverse_root,
@@ -21,7 +27,7 @@ from oedcone.core.softmin import soft_min
 
 
 @dataclass(frozen=True, eq=False)
-class WorstVariance(Criterion):
+class WorstVariance(InformationFunction):
     """1 / max over x of tr(PₓM⁻Pₓᵀ), for whitened prediction rows `points` of shape (X, r, n).
 
     `labels` numbers the points, so that a witness found on some of them holds for all.
@@ -63,7 +69,7 @@ class WorstVariance(Criterion):
         worst = np.concatenate([(part @ moments).max(axis=1) for part in parts])
         return np.asarray(self.log_scale - np.log(np.maximum(worst, 1e-300)))
 
-    def focused(self, previous: Criterion | None, root: Array) -> "WorstVariance":
+    def focused(self, previous: InformationFunction | None, root: Array) -> "WorstVariance":
         """Keep the points seen so far, and add those of largest variance."""
         count, responses, n = self.points.shape
         if count <= 64 + n * n:

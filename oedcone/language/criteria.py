@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from oedcone.compiler.experiment import Setting
-from oedcone.core.information_function import Criterion as CoreCriterion
+from oedcone.compiler.experiment import Experiment
+from oedcone.core.information_function import InformationFunction
 from oedcone.core.kiefer import Kiefer
 from oedcone.core.linalg import EPS, Array, compress, graded_svd, pivots, power_of_two
 from oedcone.core.regressors import blocks
@@ -45,11 +45,11 @@ class Single(Criterion, ABC):
         return [self]
 
     @abstractmethod
-    def _functions(self, setting: Setting, scenario: int) -> Array:
+    def _functions(self, experiment: Experiment, scenario: int) -> Array:
         """Rows that span the linear functions of the parameters that must be estimable."""
 
     @abstractmethod
-    def _core(self, setting: Setting, scenario: int, log_gain: float) -> CoreCriterion:
+    def _core(self, experiment: Experiment, scenario: int, log_gain: float) -> InformationFunction:
         """The criterion in whitened coordinates, for M scaled by exp(log_gain)."""
 
     def _loss(self, log_value: float, k: int) -> float:
@@ -96,8 +96,8 @@ class Phi(Single):
         arguments += [] if self._of is None else [f"of={show(self._of)}"]
         return f"{type(self).__name__}({', '.join(arguments)})"
 
-    def _functions(self, setting: Setting, scenario: int) -> Array:
-        fitted, of = setting.fitted, self._of
+    def _functions(self, experiment: Experiment, scenario: int) -> Array:
+        fitted, of = experiment.fitted, self._of
         n = len(fitted.parameters)
         if of is None:
             return np.eye(n)
@@ -117,9 +117,9 @@ class Phi(Single):
             )
         return np.asarray(of.T)
 
-    def _core(self, setting: Setting, scenario: int, log_gain: float) -> CoreCriterion:
-        functions = self._functions(setting, scenario)
-        target = setting.basis(scenario).whiten(functions).T
+    def _core(self, experiment: Experiment, scenario: int, log_gain: float) -> InformationFunction:
+        functions = self._functions(experiment, scenario)
+        target = experiment.basis(scenario).whiten(functions).T
         noise = EPS if isinstance(self._of, np.ndarray) else 0.0
         return Kiefer.of(self._p, target, log_gain, noise)
 
@@ -203,11 +203,11 @@ class c(Single):
     def __repr__(self) -> str:
         return f"c({show(self._target)})"
 
-    def _functions(self, setting: Setting, scenario: int) -> Array:
-        fitted, target = setting.fitted, self._target
+    def _functions(self, experiment: Experiment, scenario: int) -> Array:
+        fitted, target = experiment.fitted, self._target
         vector = np.zeros(len(fitted.parameters))
         if callable(target):
-            vector = setting.gradient(target)[scenario]
+            vector = experiment.gradient(target)[scenario]
         elif isinstance(target, np.ndarray):
             if target.shape not in (vector.shape, (len(vector), 1)):
                 raise SpecificationError(
@@ -227,8 +227,8 @@ class c(Single):
             raise SpecificationError(f"{self} is zero: there is nothing to estimate.")
         return vector[None]
 
-    def _core(self, setting: Setting, scenario: int, log_gain: float) -> CoreCriterion:
-        target = setting.basis(scenario).whiten(self._functions(setting, scenario)).T
+    def _core(self, experiment: Experiment, scenario: int, log_gain: float) -> InformationFunction:
+        target = experiment.basis(scenario).whiten(self._functions(experiment, scenario)).T
         return Kiefer.of(-1.0, target, log_gain)
 
 
@@ -243,10 +243,10 @@ class _Prediction(Single):
         over = "" if self._over is None else f"over=<{self._over._summary()}>"
         return f"{type(self).__name__}({over})"
 
-    def _functions(self, setting: Setting, scenario: int) -> Array:
-        rows, _ = setting.predictions(self._over, isinstance(self, I))[scenario]
-        if self._over is None and rows.size == len(setting):  # The whitening sample spans them.
-            roots = [rows.take(setting.candidates[scenario].sample).reshape(-1, rows.width)]
+    def _functions(self, experiment: Experiment, scenario: int) -> Array:
+        rows, _ = experiment.predictions(self._over, isinstance(self, I))[scenario]
+        if self._over is None and rows.size == len(experiment):  # The whitening sample spans them.
+            roots = [rows.take(experiment.candidates[scenario].sample).reshape(-1, rows.width)]
         else:
             roots = rows.map(lambda chunk, _: np.vstack([_distinct(b) for _, b in blocks(chunk)]))
         functions = _distinct(np.vstack(roots))
@@ -268,10 +268,10 @@ class I(_Prediction):
     Over a space with intervals, the mean is an integral.
     """
 
-    def _core(self, setting: Setting, scenario: int, log_gain: float) -> CoreCriterion:
+    def _core(self, experiment: Experiment, scenario: int, log_gain: float) -> InformationFunction:
         (rows, mass), basis = (
-            setting.predictions(self._over, True)[scenario],
-            setting.basis(scenario),
+            experiment.predictions(self._over, True)[scenario],
+            experiment.basis(scenario),
         )
 
         def root(chunk: Array, start: int) -> Array:
@@ -294,8 +294,8 @@ class I(_Prediction):
 class G(_Prediction):
     """Minimise the largest prediction variance: over the candidates, or over the space `over`."""
 
-    def _core(self, setting: Setting, scenario: int, log_gain: float) -> CoreCriterion:
-        rows, _ = setting.predictions(self._over, False)[scenario]
+    def _core(self, experiment: Experiment, scenario: int, log_gain: float) -> InformationFunction:
+        rows, _ = experiment.predictions(self._over, False)[scenario]
         check_regressors(rows.size, 4 * rows.responses * rows.width)
-        points = setting.basis(scenario).whiten(rows.take(np.arange(rows.size)))
+        points = experiment.basis(scenario).whiten(rows.take(np.arange(rows.size)))
         return WorstVariance.of(points, log_gain)

@@ -86,7 +86,7 @@ def maximin(*criteria: Any) -> Criterion:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Floor(Constraint):
+class EfficiencyConstraint(Constraint):
     """efficiency(criterion) >= level."""
 
     criterion: Criterion
@@ -109,7 +109,7 @@ class Efficiency:
             raise SpecificationError(
                 f"{self} >= x needs a number with 0 < x ≤ 1: got {show(level)}."
             )
-        return Floor(f"{self} >= {show(level)}", None, self._criterion, float(level))
+        return EfficiencyConstraint(f"{self} >= {show(level)}", None, self._criterion, float(level))
 
     def __le__(self, level: Any) -> NoReturn:
         raise SpecificationError(f"Only a lower bound keeps the problem convex: write {self} >= x.")

@@ -15,7 +15,7 @@ from oedcone.display.blocks import Block, Displayed, Facts, Heading, number
 from oedcone.display.wording import listing
 from oedcone.errors import SolverError
 from oedcone.language.criteria import Single
-from oedcone.report.evaluation import Scored, frozen
+from oedcone.report.evaluation import Evaluation, frozen
 
 
 class ByConstraint(dict[str, Any]):
@@ -35,17 +35,22 @@ class Certificate(Displayed):
     """
 
     def __init__(
-        self, scored: Scored, proof: Solved, ignores: tuple[str, ...] = (), *, own: bool = False
+        self,
+        evaluation: Evaluation,
+        proof: Solved,
+        ignores: tuple[str, ...] = (),
+        *,
+        own: bool = False,
     ) -> None:
         self._own = own
-        self._scored, self._proof, self._ignores = scored, proof, ignores
+        self._evaluation, self._proof, self._ignores = evaluation, proof, ignores
         self._layout, self._program = proof.compiled.layout, proof.compiled.program
         self._witness, self._prices = proof.outcome.witness, proof.outcome.prices
 
     @property
     def accounts_for(self) -> tuple[str, ...]:
         """The constraints under which `upper_bound` holds."""
-        return tuple(self._layout.spec.constraints)
+        return tuple(self._layout.specification.constraints)
 
     @property
     def ignores(self) -> tuple[str, ...]:
@@ -55,7 +60,7 @@ class Certificate(Displayed):
     @property
     def is_proof(self) -> bool:
         """False on a continuous region, where the bound rests on a search for the worst point."""
-        return self._layout.setting.space._region is None and not self._layout.watched
+        return self._layout.experiment.space._region is None and not self._layout.prediction_regions
 
     @property
     def upper_bound(self) -> float:
@@ -66,15 +71,15 @@ class Certificate(Displayed):
     @property
     def efficiency_bound(self) -> float:
         """The design's value over `upper_bound`; 0 if the design is infeasible."""
-        return self._bound(self._scored, self._proof.outcome.log_upper)
+        return self._bound(self._evaluation, self._proof.outcome.log_upper)
 
     @staticmethod
-    def _bound(scored: Scored, log_upper: float) -> float:
-        return 0.0 if scored.violations else core.efficiency(scored.log_value, log_upper)
+    def _bound(evaluation: Evaluation, log_upper: float) -> float:
+        return 0.0 if evaluation.violations else core.efficiency(evaluation.log_value, log_upper)
 
     @cached_property
     def _scale(self) -> float:
-        outcome, criterion = self._proof.outcome, self._layout.spec.criterion
+        outcome, criterion = self._proof.outcome, self._layout.specification.criterion
         trace, log_value, level = self._prices.ceiling, self._prices.log_upper, 1.0
         if self._own:
             pairs = zip(self._program.terms, self._witness.factors, strict=True)
@@ -92,7 +97,7 @@ class Certificate(Displayed):
     def witness(self) -> Array:
         """W in the model's parameters; with several criteria or scenarios, one W for each."""
         pairs = zip(self._layout.keys, self._witness.factors, strict=True)
-        roots = [self._layout.setting.basis(s).transform @ factor for (_, s), factor in pairs]
+        roots = [self._layout.experiment.basis(s).transform @ factor for (_, s), factor in pairs]
         stack = np.array([self._scale * root @ root.T for root in roots])
         return frozen(stack[0] if len(stack) == 1 else stack)
 
@@ -104,27 +109,29 @@ class Certificate(Displayed):
     @cached_property
     def sensitivity(self) -> Array:
         """dᵢ = tr(AᵢW) for each candidate."""
-        return frozen(self._scale * self._gain[: len(self._layout.setting)])
+        return frozen(self._scale * self._gain[: len(self._layout.experiment)])
 
     @cached_property
     def reduced_sensitivity(self) -> Array:
         """The sensitivity, less each multiplier times the candidate's use beyond its limit."""
         reduced = self._program.polytope.reduced(self._gain, self._prices.multipliers)
-        return frozen(self._scale * (reduced[: len(self._layout.setting)] + self._allowance))
+        return frozen(self._scale * (reduced[: len(self._layout.experiment)] + self._allowance))
 
     @property
     def threshold(self) -> float:
         """At the optimum, the reduced sensitivity of every point that is free of its bounds."""
-        scored = self._scored
+        evaluation = self._evaluation
         lower, upper = self._program.polytope.bounds(
-            scored.index if self._own else scored.index[:0]
+            evaluation.index if self._own else evaluation.index[:0]
         )
         if (
             self._own
-            and (free := (scored.weights > lower + 1e-9) & (scored.weights < upper - 1e-9)).any()
+            and (
+                free := (evaluation.weights > lower + 1e-9) & (evaluation.weights < upper - 1e-9)
+            ).any()
         ):
-            levels = self.reduced_sensitivity[scored.index[free]]
-            return float(np.average(levels, weights=scored.weights[free]))
+            levels = self.reduced_sensitivity[evaluation.index[free]]
+            return float(np.average(levels, weights=evaluation.weights[free]))
         return self._scale * (self._prices.threshold + self._allowance)
 
     @property
@@ -147,17 +154,19 @@ class Certificate(Displayed):
         found: dict[str, Any] = {}
         if layout.rows:
             surplus = polytope.reduced(self._gain, prices.multipliers) - prices.threshold
-            slack = (1 - 1e-6) / layout.runs if layout.spec.whole else 1e-12
+            slack = (1 - 1e-6) / layout.runs if layout.specification.is_exact else 1e-12
             per_row = row_prices(layout.on_weights, polytope, prices.multipliers, surplus, slack)
             made = layout.design(self._proof.outcome.index, self._proof.outcome.weights)[1].sum()
             for rows, price in zip(layout.rows, per_row, strict=True):
                 shares = layout.free and "weights" in rows.constraint.difference._units
                 unit = rows.sign * self._exponent / prices.ceiling * (made if shares else 1.0)
                 found[rows.name] = rows.shaped(price * unit + 0.0)
-        mix = core.normal_mix(self._program, self._witness)[self._program.aims.goals :]
-        for (name, floor), multiplier in zip(layout.spec.floors.items(), mix, strict=True):
+        mix = core.normal_mix(self._program, self._witness)[self._program.objectives.goals :]
+        for (name, floor), multiplier in zip(
+            layout.specification.efficiency_constraints.items(), mix, strict=True
+        ):
             found[name] = -float(multiplier) / floor.level
-        return ByConstraint({name: found[name] for name in layout.spec.constraints})
+        return ByConstraint({name: found[name] for name in layout.specification.constraints})
 
     def verify(self) -> float:
         """Derive the efficiency bound again from the regressors, and return it.
@@ -169,7 +178,7 @@ class Certificate(Displayed):
             log_upper = core.price_afresh(self._program, self._witness).log_upper
             if (search := self._proof.outcome.search) is not None:
                 log_upper = min(log_upper, search.replay())
-            bound = self._bound(self._scored.afresh(), log_upper)
+            bound = self._bound(self._evaluation.afresh(), log_upper)
         if bound < self.efficiency_bound - 1e-9:
             raise SolverError(
                 f"The certificate shows an efficiency of {bound}, not {self.efficiency_bound}."

@@ -9,11 +9,11 @@ from oedcone.core.threads import one_blas_thread
 from oedcone.display.blocks import Block, Displayed, Heading, Table, counted
 from oedcone.errors import InfeasibleError, SolverError, SpecificationError, UnsupportedError
 from oedcone.report.certificate import Certificate
-from oedcone.report.evaluation import Scored
+from oedcone.report.evaluation import Evaluation
 from oedcone.report.result import Result
 from oedcone.search.driver import Task
 from oedcone.solvers import dispatch
-from oedcone.solvers.base import CONVERGED, Run, check_choice
+from oedcone.solvers.base import CONVERGED, Control, check_choice
 from oedcone.solvers.conic.scope import FORMS, form_refusal
 
 
@@ -63,7 +63,7 @@ class CvxpyModel(Displayed):
         """
         from oedcone.solvers.conic import backend, model
 
-        run, program = Run(tol), self._task.compiled.program
+        control, program = Control(tol), self._task.compiled.program
         problem = model.extended(self.problem, extra)
         if problem is None:
             raise SpecificationError(
@@ -75,7 +75,7 @@ class CvxpyModel(Displayed):
             try:
                 if asked or (problem.status is None and self.weights.value is None):
                     default = "CLARABEL" if program.runs is None else "SCIP"
-                    reason = backend.solve(problem, solver or default, {}, run)
+                    reason = backend.solve(problem, solver or default, {}, control)
                 solution = self._formulation.solution(reason)
             except SolverError as error:
                 if "infeasible" in f"{error} {problem.status}":
@@ -88,12 +88,14 @@ class CvxpyModel(Displayed):
             own = {constraint.id for constraint in self._formulation.problem.constraints}
             added = tuple(str(c) for c in problem.constraints if c.id not in own)
             proof = Solved(self._task.compiled, outcome)
-            scored = Scored.solved(proof)
+            evaluation = Evaluation.solved(proof)
             if outcome.bound < 1 - tol:  # Under added constraints the duals make a poor witness.
                 proof = min(proof, self._task.reference, key=lambda s: s.outcome.log_upper)
                 if reason == CONVERGED:
                     reason = "solved; the bound accounts for the declared constraints alone"
-        return Result(scored, Certificate(scored, proof, added), tol, self._form, reason, [])
+        return Result(
+            evaluation, Certificate(evaluation, proof, added), tol, self._form, reason, []
+        )
 
     @property
     def cones(self) -> pd.DataFrame:

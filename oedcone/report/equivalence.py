@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from oedcone.report.result import Result
 
 
-class View:
+class Equivalence:
     """The reduced sensitivity `heights` at every point of `table`, and the design on it.
 
     An optimal approximate design is seen through its proof, which also covers singular optima and
@@ -18,15 +18,17 @@ class View:
     """
 
     def __init__(self, result: "Result") -> None:
-        proof, scored = result.certificate, result._scored
+        proof, evaluation = result.certificate, result._evaluation
         proven = (
-            result.is_optimal and proof._layout is result._layout and not proof._layout.spec.whole
+            result.is_optimal
+            and proof._layout is result._layout
+            and not proof._layout.specification.is_exact
         )
         own = None if proven else result.own_certificate
         self.certificate = own or proof
         self.is_borrowed = not proven and own is None
         """The design has no gradient, so the sensitivity is the optimum's."""
-        self.table = self.certificate._layout.setting.table
+        self.table = self.certificate._layout.experiment.table
         self.heights, self.threshold = (
             self.certificate.reduced_sensitivity,
             self.certificate.threshold,
@@ -34,12 +36,12 @@ class View:
         self.weights: Array
         placed = self.certificate._layout is result._layout
         self.support, self.weights = (
-            (scored.index, result._shares) if placed else (scored.index[:0], np.zeros(0))
+            (evaluation.index, result._shares) if placed else (evaluation.index[:0], np.zeros(0))
         )
         polytope = self.certificate._program.polytope
         self.is_adjusted = polytope.has_rows
         self.weight = np.zeros(len(self.table))
-        self.weight[self.support] = scored.weights[: len(self.support)]
+        self.weight[self.support] = evaluation.weights[: len(self.support)]
         self.lower, self.upper = polytope.bounds(np.arange(len(self.table)))
 
     @property

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from oedcone.compiler.compiled import Compiled, Solved
-from oedcone.compiler.matching import Placed
+from oedcone.compiler.matching import MatchedDesign
 from oedcone.core.linalg import Array
-from oedcone.core.objectives import FLOOR_TOLERANCE
+from oedcone.core.objectives import EFFICIENCY_TOLERANCE
 from oedcone.search.driver import Task
 
 
@@ -18,7 +18,7 @@ def frozen(array: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Scored:
+class Evaluation:
     """`weights` on `index` are the program's; `counts` is None unless the runs are whole."""
 
     compiled: Compiled
@@ -29,29 +29,32 @@ class Scored:
     violations: dict[str, float]
 
     @classmethod
-    def solved(cls, solved: Solved) -> "Scored":
+    def solved(cls, solved: Solved) -> "Evaluation":
         compiled, outcome = solved
         layout = compiled.layout
         index, amounts = layout.design(outcome.index, outcome.weights)
-        counts = np.round(amounts).astype(np.int64) if layout.spec.whole else None
+        counts = np.round(amounts).astype(np.int64) if layout.specification.is_exact else None
         return cls(compiled, index, outcome.weights[: len(index)], counts, outcome.log_value, {})
 
     @classmethod
-    def placed(cls, task: Task, placed: Placed) -> "Scored":
+    def placed(cls, task: Task, placed: MatchedDesign) -> "Evaluation":
         """Anyone's design. Weights are normalised; with runs="free" the amounts are runs."""
-        if placed.setting is not task.spec.setting:
-            task = Task(replace(task.spec, setting=placed.setting))
+        if placed.experiment is not task.specification.experiment:
+            task = Task(replace(task.specification, experiment=placed.experiment))
         layout, amounts = task.layout, placed.amounts
         weights = amounts / (layout.runs if layout.free else amounts.sum())
         counts = None
         if placed.is_whole:
             counts = np.round(amounts).astype(np.int64)
-        elif layout.spec.whole and placed._replace(amounts=weights * layout.runs).is_whole:
+        elif (
+            layout.specification.is_exact
+            and placed._replace(amounts=weights * layout.runs).is_whole
+        ):
             counts = np.round(weights * layout.runs).astype(np.int64)
-        task = task.watching(placed.index, weights)
+        task = task.with_prediction_points(placed.index, weights)
         return cls(task.compiled, placed.index, weights, counts, 0.0, {}).afresh()
 
-    def afresh(self) -> "Scored":
+    def afresh(self) -> "Evaluation":
         """The value and the violations, computed from the regressors and the constraints."""
         layout, program = self.compiled.layout, self.compiled.program
         found = {}
@@ -62,16 +65,20 @@ class Scored:
                 weights = weights * layout.runs if in_runs else weights / weights.sum()
             found[rows.name] = rows.violation(self.index, weights)
         logs = program.logs(self.index, self.weights)
-        levels = program.aims.levels(logs)[program.aims.goals :]
-        for (name, floor), level in zip(layout.spec.floors.items(), levels, strict=True):
-            found[name] = -floor.level * float(np.expm1(level)) * (level < -FLOOR_TOLERANCE)
-        if (region := layout.setting.space._region) is not None:
-            outside = ~region.contains(layout.setting.table.iloc[self.index])
+        levels = program.objectives.levels(logs)[program.objectives.goals :]
+        for (name, floor), level in zip(
+            layout.specification.efficiency_constraints.items(), levels, strict=True
+        ):
+            found[name] = -floor.level * float(np.expm1(level)) * (level < -EFFICIENCY_TOLERANCE)
+        if (region := layout.experiment.space._region) is not None:
+            outside = ~region.contains(layout.experiment.table.iloc[self.index])
             found["the region"] = float(self.weights[outside].sum())
-        if layout.spec.whole and self.counts is None:
+        if layout.specification.is_exact and self.counts is None:
             amounts = self.weights * layout.runs
             found["whole numbers of runs"] = float(np.abs(amounts - np.round(amounts)).max())
-        elif layout.spec.whole and not layout.free and self.counts is not None:
-            found[f"runs = {layout.spec.runs}"] = abs(float(self.counts.sum()) - layout.runs)
+        elif layout.specification.is_exact and not layout.free and self.counts is not None:
+            found[f"runs = {layout.specification.runs}"] = abs(
+                float(self.counts.sum()) - layout.runs
+            )
         violations = {name: float(amount) for name, amount in found.items() if amount > 0}
-        return replace(self, log_value=program.aims.log_value(logs), violations=violations)
+        return replace(self, log_value=program.objectives.log_value(logs), violations=violations)

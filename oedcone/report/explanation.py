@@ -13,7 +13,7 @@ from oedcone.display import mathml
 from oedcone.display.blocks import Block, Displayed, Heading, Table, counted, number
 from oedcone.language.criteria import G, I, Phi, Single, c
 from oedcone.report.certificate import percent
-from oedcone.report.equivalence import View
+from oedcone.report.equivalence import Equivalence
 
 if TYPE_CHECKING:
     from oedcone.report.result import Result
@@ -31,7 +31,7 @@ class Explanation(Displayed, str):
 
 
 def explain(result: "Result") -> Explanation:
-    view = View(result)
+    view = Equivalence(result)
     blocks = [*_theorem(result), *_verdict(result, view), *_constraints(result), *_scope(result)]
     draft = Explanation()
     draft._parts = blocks
@@ -42,8 +42,8 @@ def explain(result: "Result") -> Explanation:
 
 def _sensitivity(result: "Result") -> tuple[str, str, str]:
     """The theorem's name, the formula of its sensitivity, and what that means."""
-    spec, program = result._layout.spec, result._program
-    criterion, candidates = spec.criterion, program.terms[0].candidates
+    specification, program = result._layout.specification, result._program
+    criterion, candidates = specification.criterion, program.terms[0].candidates
     if not isinstance(criterion, Single) or len(program.terms) > 1:
         return (
             "The equivalence theorem for several aims",
@@ -80,7 +80,7 @@ def _sensitivity(result: "Result") -> tuple[str, str, str]:
             f"L is {which} of f·fᵀ. A run at x lowers the prediction variance at this rate.",
         )
     assert isinstance(criterion, Phi)
-    p, whole = criterion._p, criterion._of is None
+    p, of_all = criterion._p, criterion._of is None
     if p == -math.inf:
         return (
             "The equivalence theorem for E",
@@ -89,8 +89,8 @@ def _sensitivity(result: "Result") -> tuple[str, str, str]:
             " repeated there is no gradient, and W comes from the dual problem.",
         )
     part = f"M^− K V^{{{-p - 1:g}}} K^T M^−" if p != -1 else "M^− K K^T M^−"
-    middle = (f"M^{{{p - 1:g}}}" if whole else part).replace("-", "−")
-    if p == 0 and whole:
+    middle = (f"M^{{{p - 1:g}}}" if of_all else part).replace("-", "−")
+    if p == 0 and of_all:
         return (
             "The Kiefer–Wolfowitz theorem",
             form(middle),
@@ -104,7 +104,7 @@ def _sensitivity(result: "Result") -> tuple[str, str, str]:
     return (
         name,
         form(middle),
-        ("" if whole else "V is KᵀM⁻K. ") + "Weight at x improves the criterion at this rate.",
+        ("" if of_all else "V is KᵀM⁻K. ") + "Weight at x improves the criterion at this rate.",
     )
 
 
@@ -133,7 +133,7 @@ def _theorem(result: "Result") -> list[Block]:
     return [Heading(name), mathml.formula(*lines), meaning, claim + binding]
 
 
-def _points(view: View, index: Array, most: int = 12) -> Table:
+def _points(view: Equivalence, index: Array, most: int = 12) -> Table:
     table = view.table.iloc[index].rename_axis("candidate")
     shares = np.zeros(len(view.table))
     shares[view.support] = view.weights
@@ -146,12 +146,12 @@ def _points(view: View, index: Array, most: int = 12) -> Table:
     return Table(table.assign(**named), labelled=table.shape[1] == 0, most=most)
 
 
-def _verdict(result: "Result", view: View) -> list[Block]:
+def _verdict(result: "Result", view: Equivalence) -> list[Block]:
     layout, blocks = result._layout, list[Block]([Heading("This design")])
     if not result.is_feasible:
         return [*blocks, f"It is infeasible, so no bound applies. It breaks: {result._breaks()}."]
     if result.value == 0:
-        reason = diagnosis.confounding(layout, diagnosis.seen_by(layout, result._scored.index))
+        reason = diagnosis.confounding(layout, diagnosis.seen_by(layout, result._evaluation.index))
         return [*blocks, f"Its value is 0: it cannot estimate {reason or 'the target'}."]
     free, threshold = ~view.at_upper, view.threshold
     top = float(view.heights[free].max(initial=threshold))
@@ -160,13 +160,13 @@ def _verdict(result: "Result", view: View) -> list[Block]:
         f" has {number(top)}."
     )
     bound = f"Its efficiency is at least {percent(result.efficiency_bound)}."
-    if (result.is_optimal and not layout.spec.whole) or view.is_borrowed:
+    if (result.is_optimal and not layout.specification.is_exact) or view.is_borrowed:
         near = 1e-5 * view.certificate._scale * view.certificate._prices.ceiling
         touching = int(np.count_nonzero(np.abs(view.heights[view.support] - threshold) <= near))
         points = counted(len(view.support), "support point")
         touch = f"It touches the threshold at {touching} of its {points}."
         return [*blocks, f"{facts} {touch} {bound}", _points(view, view.support)]
-    if layout.spec.whole:
+    if layout.specification.is_exact:
         blocks.append(_exact(result))
         if result.is_optimal:
             return [*blocks, f"{facts} {bound}", _points(view, view.support)]
@@ -176,7 +176,7 @@ def _verdict(result: "Result", view: View) -> list[Block]:
     for title, index, sign in (("Add weight at", add, 1), ("Drop or reduce", drop, -1)):
         index = index[largest(sign * view.heights[index], 2000)]
         index = index[np.argsort(-sign * view.heights[index], kind="stable")]
-        if (region := layout.setting.space._region) is not None:
+        if (region := layout.experiment.space._region) is not None:
             index = index[region.apart(view.table.iloc[index], 0.05, SHOWN)]
         if len(index):
             blocks += [Heading(title), _points(view, index[:SHOWN])]
@@ -185,7 +185,7 @@ def _verdict(result: "Result", view: View) -> list[Block]:
 
 def _exact(result: "Result") -> str:
     outcome = result.certificate._proof.outcome
-    relaxed = percent(math.exp(min(0.0, result._scored.log_value - outcome.prices.log_upper)))
+    relaxed = percent(math.exp(min(0.0, result._evaluation.log_value - outcome.prices.log_upper)))
     text = (
         "Whole runs can seldom meet the condition, so it serves as a bound: this design has at"
         f" least {relaxed} of the value of the best approximate one."
@@ -214,14 +214,14 @@ def _priced(price: Any, level: Any) -> tuple[str, str]:
 
 
 def _constraints(result: "Result") -> list[Block]:
-    layout, scored, prices, rows = result._layout, result._scored, result.shadow_prices, {}
+    layout, evaluation, prices, rows = result._layout, result._evaluation, result.shadow_prices, {}
     for one in layout.on_weights:
-        excess, rounding = one.excess(scored.index, scored.weights)
+        excess, rounding = one.excess(evaluation.index, evaluation.weights)
         tight = int(np.count_nonzero(np.abs(excess) <= 1e3 * rounding))
         status = "binds" if len(excess) == 1 else f"binds at {tight:,} of {len(excess):,}"
         slack = f"slack {-excess.max(initial=-np.inf):.3g}"
         rows[one.name] = status if tight else slack, one.constraint.right
-    for name, floor in layout.spec.floors.items():
+    for name, floor in layout.specification.efficiency_constraints.items():
         rows[name] = "binds" if prices[name] < -1e-5 else "slack", floor.level
     if not rows:
         return []
@@ -232,7 +232,7 @@ def _constraints(result: "Result") -> list[Block]:
         ],
         columns=["constraint", "status", "shadow price", "1% looser gains"],
     )
-    where = "the approximate optimum" if layout.spec.whole else "the optimum"
+    where = "the approximate optimum" if layout.specification.is_exact else "the optimum"
     note = (
         f"A shadow price is d log(value) / d(right-hand side) at {where}, summed over a"
         " constraint's rows."

@@ -35,8 +35,8 @@ class Plan(Displayed):
         return frame.rename_axis("method")
 
     def _blocks(self) -> list[Block]:
-        reserves = " or ".join(solver.name for solver in self._route.reserves)
-        after = f" If that falls short of the tolerance, it tries {reserves}." if reserves else ""
+        fallbacks = " or ".join(solver.name for solver in self._route.fallbacks)
+        after = f" If that falls short of the tolerance, it tries {fallbacks}." if fallbacks else ""
         table = self.table.assign(applies=lambda t: t["applies"].map({True: "yes", False: "no"}))
         return [
             Heading(f"Plan: {self.method}"),

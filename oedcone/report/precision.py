@@ -8,7 +8,7 @@ import pandas as pd
 
 from oedcone.core.basis import Basis
 from oedcone.core.linalg import Array, weighted
-from oedcone.core.regressors import Rows
+from oedcone.core.regressors import Regressors
 from oedcone.errors import SpecificationError
 from oedcone.language.spaces.space import Space
 
@@ -21,18 +21,22 @@ def _runs(result: "Result", runs: Any, sigma: Any) -> float | None:
     for name, given in (("runs", 1 if runs is None else runs), ("sigma", sigma)):
         if not isinstance(given, numbers.Real) or not 0 < float(given) < np.inf:
             raise SpecificationError(f"{name} must be a positive number: got {given!r}.")
-    scored, layout = result._scored, result._layout
-    if runs is not None or scored.counts is not None:
-        return float(runs if runs is not None or scored.counts is None else scored.counts.sum())
-    return None if layout.spec.runs is None else float(scored.weights.sum() * layout.runs)
+    evaluation, layout = result._evaluation, result._layout
+    if runs is not None or evaluation.counts is not None:
+        return float(
+            runs if runs is not None or evaluation.counts is None else evaluation.counts.sum()
+        )
+    return (
+        None if layout.specification.runs is None else float(evaluation.weights.sum() * layout.runs)
+    )
 
 
 def _spreads(result: "Result", runs: float, functions: list[Array]) -> list[Array]:
     """Per scenario, rows S with SSᵀ the functions' covariance; inf where one is not estimable."""
-    setting, found = result._layout.setting, []
-    for rows, old, wanted in zip(setting.rows, setting.old, functions, strict=True):
+    experiment, found = result._layout.experiment, []
+    for rows, old, wanted in zip(experiment.rows, experiment.old, functions, strict=True):
         made = np.vstack(
-            [weighted(Rows(rows).take(result._scored.index), runs * result._shares), old]
+            [weighted(Regressors(rows).take(result._evaluation.index), runs * result._shares), old]
         )
         basis = Basis.of(made)
         spread = np.column_stack([basis.whiten(wanted) / np.sqrt(len(made)), np.zeros(len(wanted))])
@@ -42,9 +46,9 @@ def _spreads(result: "Result", runs: float, functions: list[Array]) -> list[Arra
 
 
 def _of_parameters(result: "Result", runs: float) -> tuple[list[Array], pd.Index]:
-    setting = result._layout.setting
-    names = pd.Index(setting.fitted.parameters, name="parameter")
-    return _spreads(result, runs, [np.eye(len(names))] * len(setting.rows)), names
+    experiment = result._layout.experiment
+    names = pd.Index(experiment.fitted.parameters, name="parameter")
+    return _spreads(result, runs, [np.eye(len(names))] * len(experiment.rows)), names
 
 
 def standard_errors(result: "Result", runs: Any, sigma: Any) -> Any:
@@ -71,18 +75,21 @@ def correlations(result: "Result") -> pd.DataFrame:
 
 
 def prediction_variance(result: "Result", points: Any, runs: Any, sigma: Any) -> Array:
-    setting = result._layout.setting
+    experiment = result._layout.experiment
     if (
         np.ndim(points) == 1
-        and len(setting.fitted.factors) == 1
+        and len(experiment.fitted.factors) == 1
         and np.isscalar(next(iter(points), None))
     ):
-        points = {setting.fitted.factors[0]: np.asarray(points)}
-    table = setting.table if points is None else Space(points)._table
+        points = {experiment.fitted.factors[0]: np.asarray(points)}
+    table = experiment.table if points is None else Space(points)._table
     if points is not None:
-        setting.check_pointwise()
-    rows = [setting.finite(np.asarray(x), table, "point") for x in setting.fitted.predictors(table)]
+        experiment.check_pointwise()
+    rows = [
+        experiment.finite(np.asarray(x), table, "point")
+        for x in experiment.fitted.predictors(table)
+    ]
     flat = [x.reshape(-1, x.shape[2]) for x in rows]
     spreads = _spreads(result, _runs(result, runs, sigma) or 1.0, flat)
     variances = [np.square(spread).reshape(len(table), -1).sum(axis=1) for spread in spreads]
-    return np.asarray(sigma**2 * (setting.fitted.probabilities @ variances))
+    return np.asarray(sigma**2 * (experiment.fitted.probabilities @ variances))

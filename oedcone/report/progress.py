@@ -12,7 +12,7 @@ from typing import Any
 
 from oedcone.errors import SpecificationError
 from oedcone.report.certificate import percent
-from oedcone.solvers.base import Run, check_count
+from oedcone.solvers.base import Control, check_count
 
 QUIET_SECONDS = 2.0
 
@@ -45,7 +45,7 @@ class _Bar:
 
 
 @contextmanager
-def running(tol: Any, time_limit: Any, seed: Any, progress: Any) -> Iterator[Run]:
+def running(tol: Any, time_limit: Any, seed: Any, progress: Any) -> Iterator[Control]:
     """A Run whose solver stops at the first Ctrl-C. A second one raises as usual."""
     check_count("seed", seed)
     if time_limit is not None and not (
@@ -55,18 +55,20 @@ def running(tol: Any, time_limit: Any, seed: Any, progress: Any) -> Iterator[Run
     if not (progress is None or isinstance(progress, bool) or callable(progress)):
         raise SpecificationError(f"progress must be True, False or a function: got {progress!r}.")
     deadline = math.inf if time_limit is None else time.perf_counter() + float(time_limit)
-    run = Run(check_tol(tol), int(seed), deadline, progress if callable(progress) else None)
+    control = Control(check_tol(tol), int(seed), deadline, progress if callable(progress) else None)
     with ExitStack() as stack:
-        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-        if progress is True or (progress is None and watched):
-            run.report = bar = _Bar(0.0 if progress else QUIET_SECONDS)
+        prediction_regions = "ipykernel" in sys.modules or (
+            sys.stderr is not None and sys.stderr.isatty()
+        )
+        if progress is True or (progress is None and prediction_regions):
+            control.report = bar = _Bar(0.0 if progress else QUIET_SECONDS)
             stack.callback(bar.close)
         usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
         if usual and threading.current_thread() is threading.main_thread():
 
             def interrupt(*_: object) -> None:
                 signal.signal(signal.SIGINT, signal.default_int_handler)
-                run.interrupt.set()
+                control.interrupt.set()
 
             stack.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, interrupt))
-        yield run
+        yield control

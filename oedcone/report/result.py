@@ -10,15 +10,15 @@ from oedcone.core.certificate import price
 from oedcone.core.expansion import own_witness
 from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import Array, weighted
-from oedcone.core.regressors import Rows
+from oedcone.core.regressors import Regressors
 from oedcone.core.threads import one_blas_thread
 from oedcone.display.blocks import Block, Displayed, Facts, Heading, counted, number
 from oedcone.language.criteria import I, Single
 from oedcone.language.spaces.space import Space
 from oedcone.report.certificate import ByConstraint, Certificate, percent
 from oedcone.report.design import Design
-from oedcone.report.evaluation import Scored, frozen
-from oedcone.solvers.dispatch import Outcome
+from oedcone.report.evaluation import Evaluation, frozen
+from oedcone.solvers.dispatch import CertifiedDesign
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,47 +32,47 @@ class Result(Displayed):
 
     def __init__(
         self,
-        scored: Scored,
+        evaluation: Evaluation,
         certificate: Certificate,
         tol: float,
         method: str,
         stop_reason: str,
         history: list[dict[str, Any]],
     ) -> None:
-        self._scored, self._certificate, self._tol = scored, certificate, tol
+        self._evaluation, self._certificate, self._tol = evaluation, certificate, tol
         self._method, self._stop_reason, self._history = method, stop_reason, history
-        self._layout, self._program = scored.compiled.layout, scored.compiled.program
+        self._layout, self._program = evaluation.compiled.layout, evaluation.compiled.program
 
     @classmethod
     def _of(cls, solved: Solved, tol: float, history: list[dict[str, Any]]) -> "Result":
-        scored, outcome = Scored.solved(solved), solved.outcome
-        certificate = Certificate(scored, solved)
-        return cls(scored, certificate, tol, outcome.method, outcome.stop_reason, history)
+        evaluation, outcome = Evaluation.solved(solved), solved.outcome
+        certificate = Certificate(evaluation, solved)
+        return cls(evaluation, certificate, tol, outcome.method, outcome.stop_reason, history)
 
     @cached_property
     def design(self) -> Design:
         """The support points with their weights, and their counts if the design is exact."""
-        scored = self._scored
-        runs = scored.counts
+        evaluation = self._evaluation
+        runs = evaluation.counts
         if runs is None and self._layout.free:  # Weights alone would lose the number of runs.
-            runs = scored.weights * self._layout.runs
-        return Design(self._layout.setting.table.iloc[scored.index], self._shares, runs)
+            runs = evaluation.weights * self._layout.runs
+        return Design(self._layout.experiment.table.iloc[evaluation.index], self._shares, runs)
 
     @property
     def space(self) -> Space:
         """The points that `weights` refers to: the candidates, then any points off the list."""
-        setting = self._layout.setting
-        plain = setting.table is setting.space._table and setting.space._region is None
-        return setting.space if plain else setting.space._with(setting.table, _region=None)
+        experiment = self._layout.experiment
+        plain = experiment.table is experiment.space._table and experiment.space._region is None
+        return experiment.space if plain else experiment.space._with(experiment.table, _region=None)
 
     @property
     def _shares(self) -> Array:
-        weights = self._scored.weights
+        weights = self._evaluation.weights
         return np.asarray(weights / weights.sum()) if self._layout.free else weights
 
     def _everywhere(self, values: Array) -> Array:
-        full = np.zeros(len(self._layout.setting), dtype=values.dtype)
-        full[self._scored.index] = values
+        full = np.zeros(len(self._layout.experiment), dtype=values.dtype)
+        full[self._evaluation.index] = values
         return frozen(full)
 
     @cached_property
@@ -83,18 +83,20 @@ class Result(Displayed):
     @cached_property
     def counts(self) -> Array | None:
         """The runs at each point of `space`, or None for an approximate design."""
-        return None if self._scored.counts is None else self._everywhere(self._scored.counts)
+        return (
+            None if self._evaluation.counts is None else self._everywhere(self._evaluation.counts)
+        )
 
     @property
     def value(self) -> float:
         """The criterion in its homogeneous form: larger is better, and efficiencies are ratios."""
         with np.errstate(over="ignore"):
-            return float(np.exp(self._scored.log_value))
+            return float(np.exp(self._evaluation.log_value))
 
     @property
     def loss(self) -> float:
         """The criterion in its customary form, smaller is better; −log(value) for several aims."""
-        criterion, log_value = self._layout.spec.criterion, self._scored.log_value
+        criterion, log_value = self._layout.specification.criterion, self._evaluation.log_value
         if not isinstance(criterion, Single):
             return -log_value
         return criterion._loss(log_value, self._program.terms[0].criterion.span.shape[1])
@@ -102,9 +104,9 @@ class Result(Displayed):
     @cached_property
     def information(self) -> Array:
         """The information matrix M; with a `Prior`, one for each scenario."""
-        layout, scored, found = self._layout, self._scored, []
-        for rows, old in zip(layout.setting.rows, layout.setting.old, strict=True):
-            new = weighted(Rows(rows).take(scored.index), scored.weights)
+        layout, evaluation, found = self._layout, self._evaluation, []
+        for rows, old in zip(layout.experiment.rows, layout.experiment.old, strict=True):
+            new = weighted(Regressors(rows).take(evaluation.index), evaluation.weights)
             found.append(np.exp(layout.log_gain) * (new.T @ new + old.T @ old / layout.runs))
         return frozen(found[0] if len(found) == 1 else np.array(found))
 
@@ -119,14 +121,16 @@ class Result(Displayed):
 
         Its sensitivity shows where the design lacks weight. Its bound is true but can be loose.
         """
-        scored, program = self._scored, self._program
+        evaluation, program = self._evaluation, self._program
         with one_blas_thread():
-            witness = own_witness(program, scored.index, scored.weights)
+            witness = own_witness(program, evaluation.index, evaluation.weights)
             if witness is None:
                 return None
             prices = price(program, witness)
-        own = Outcome(scored.index, scored.weights, scored.log_value, witness, prices, "", "")
-        return Certificate(scored, Solved(scored.compiled, own), own=True)
+        own = CertifiedDesign(
+            evaluation.index, evaluation.weights, evaluation.log_value, witness, prices, "", ""
+        )
+        return Certificate(evaluation, Solved(evaluation.compiled, own), own=True)
 
     @property
     def efficiency_bound(self) -> float:
@@ -141,12 +145,12 @@ class Result(Displayed):
     @property
     def is_feasible(self) -> bool:
         """Whether the design meets every constraint. Only `evaluate` returns one that does not."""
-        return not self._scored.violations
+        return not self._evaluation.violations
 
     @property
     def violations(self) -> ByConstraint:
         """The constraints that the design breaks, and by how much."""
-        return ByConstraint(self._scored.violations)
+        return ByConstraint(self._evaluation.violations)
 
     @property
     def shadow_prices(self) -> ByConstraint:
@@ -228,7 +232,7 @@ class Result(Displayed):
         proof = self._certificate.is_proof
         if not self.is_feasible:
             return "infeasible design"
-        if self._scored.log_value == -np.inf:
+        if self._evaluation.log_value == -np.inf:
             return "design that cannot estimate the target"
         if self.is_optimal:
             return "optimal design" if proof else "design, optimal as far as the search shows"
@@ -238,19 +242,25 @@ class Result(Displayed):
         return "; ".join(f"{name} (by {amount:.3g})" for name, amount in self.violations.items())
 
     def _facts(self) -> list[tuple[str, str]]:
-        spec, certificate = self._layout.spec, self._certificate
+        specification, certificate = self._layout.specification, self._certificate
         basis = "proven" if certificate.is_proof else "from a search of the region"
-        rivals = f" against all designs of {spec.runs} runs" if spec.whole else ""
-        rivals = " against all exact designs" if spec.whole and spec.runs == "free" else rivals
+        rivals = (
+            f" against all designs of {specification.runs} runs" if specification.is_exact else ""
+        )
+        rivals = (
+            " against all exact designs"
+            if specification.is_exact and specification.runs == "free"
+            else rivals
+        )
         facts = [
-            ("criterion", f"{spec.criterion}{self._averages()}"),
+            ("criterion", f"{specification.criterion}{self._averages()}"),
             ("value", f"{number(self.value, 7)} (loss {number(self.loss, 7)})"),
             ("efficiency", f"at least {percent(self.efficiency_bound)}{rivals} ({basis})"),
             ("method", f"{self.method}: {self.stop_reason}"),
         ]
         if not self.is_feasible:
             facts[2] = ("breaks", self._breaks())
-        elif spec.whole and not self.is_optimal and certificate.is_proof:
+        elif specification.is_exact and not self.is_optimal and certificate.is_proof:
             facts.append(("note", "the proof is unfinished, which is normal for large problems"))
         if certificate.ignores:
             added = counted(len(certificate.ignores), "added constraint")
@@ -262,9 +272,9 @@ class Result(Displayed):
     def _averages(self) -> str:
         """Which average each I criterion takes."""
         notes = []
-        for part in self._layout.spec.criterion._parts():
+        for part in self._layout.specification.criterion._parts():
             if isinstance(part, I):
-                over = part._over or self._layout.setting.space
+                over = part._over or self._layout.experiment.space
                 noun = "candidate" if part._over is None else "point"
                 listed = f"averaged over {counted(len(over), noun)}"
                 notes.append(

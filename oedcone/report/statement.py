@@ -2,7 +2,7 @@
 
 import math
 
-from oedcone.compiler.specification import Spec
+from oedcone.compiler.specification import Specification
 from oedcone.display import mathml
 from oedcone.display.blocks import Block, Facts, Heading, counted
 from oedcone.display.wording import listing
@@ -27,39 +27,43 @@ def loss(criterion: Criterion) -> str:
     return f"{'−' if p > 0 else ''}tr ({spread})^{{{-p:g}}}".replace("-", "−")
 
 
-def statement(spec: Spec, model: Model) -> list[Block]:
-    setting, fitted = spec.setting, spec.setting.fitted
-    objective, scenarios = loss(spec.criterion), len(setting.rows)
-    if scenarios > 1 and not isinstance(spec.criterion, Maximin):
+def statement(specification: Specification, model: Model) -> list[Block]:
+    experiment, fitted = specification.experiment, specification.experiment.fitted
+    objective, scenarios = loss(specification.criterion), len(experiment.rows)
+    if scenarios > 1 and not isinstance(specification.criterion, Maximin):
         objective = objective if objective.startswith("log") else f"log ({objective})"
         objective = rf"\text{{the prior mean of }} {objective}"
-    unit = "f_i f_i^T" if setting.rows[0].shape[1] == 1 else "A_i"
-    if spec.runs == "free":
+    unit = "f_i f_i^T" if experiment.rows[0].shape[1] == 1 else "A_i"
+    if specification.runs == "free":
         information, feasible = f"∑_i n_i {unit}", "n_i ≥ 0"
-        information = f"M_0 + {information}" if setting.old_runs else information
-    elif spec.runs is None:
+        information = f"M_0 + {information}" if experiment.old_runs else information
+    elif specification.runs is None:
         information, feasible = f"∑_i w_i {unit}", r"w_i ≥ 0,\text{ } ∑_i w_i = 1"
     else:
-        total = f"(M_0 + ∑_i n_i {unit})" if setting.old_runs else f"∑_i n_i {unit}"
-        information = f"{total} / {int(spec.runs) + setting.old_runs}"
-        feasible = rf"n_i ≥ 0,\text{{ }} ∑_i n_i = {spec.runs}"
-    feasible += r",\text{ } n_i \text{ whole}" if spec.whole else ""
-    feasible += r",\text{ and the constraints below}" if spec.constraints else ""
+        total = f"(M_0 + ∑_i n_i {unit})" if experiment.old_runs else f"∑_i n_i {unit}"
+        information = f"{total} / {int(specification.runs) + experiment.old_runs}"
+        feasible = rf"n_i ≥ 0,\text{{ }} ∑_i n_i = {specification.runs}"
+    feasible += r",\text{ } n_i \text{ whole}" if specification.is_exact else ""
+    feasible += r",\text{ and the constraints below}" if specification.constraints else ""
     programme = mathml.formula(
         rf"\text{{minimise}} & {objective}",
         rf"\text{{where}} & M(w) = {information}",
         rf"\text{{subject to}} & {feasible}",
     )
     facts = [
-        ("space", setting.space._summary()),
+        ("space", experiment.space._summary()),
         ("model", model._summary()),
         (counted(len(fitted.parameters), "parameter"), listing(fitted.parameters, 24)),
         *fitted.notes,
     ]
-    if setting.old_runs:
-        facts.append(("existing", counted(setting.old_runs, "run")))
-    shown = list(spec.constraints.values())
+    if experiment.old_runs:
+        facts.append(("existing", counted(experiment.old_runs, "run")))
+    shown = list(specification.constraints.values())
     facts += [("" if j else "constraints", repr(one)) for j, one in enumerate(shown[:12])]
     facts += [("", f"… ({len(shown) - 12} more)")] if len(shown) > 12 else []
-    kind = "an exact" if spec.whole else "an approximate"
-    return [Heading(f"Problem: {kind} design for {spec.criterion}"), programme, Facts(facts)]
+    kind = "an exact" if specification.is_exact else "an approximate"
+    return [
+        Heading(f"Problem: {kind} design for {specification.criterion}"),
+        programme,
+        Facts(facts),
+    ]

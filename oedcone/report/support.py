@@ -38,4 +38,4 @@ def possible_support(result: "Result") -> PossibleSupport:
         raise UnsupportedError(f"possible_support() rests on the simplex method, and {reason}.")
     with one_blas_thread():
         index, unique = simplex.possible_support(program)
-    return PossibleSupport(index, layout.setting.table.iloc[index], unique)
+    return PossibleSupport(index, layout.experiment.table.iloc[index], unique)

@@ -20,7 +20,7 @@ def merged(
     compiled, outcome = solved
     order = np.argsort(-outcome.weights)
     points, weights = (
-        compiled.layout.setting.table.iloc[outcome.index[order]],
+        compiled.layout.experiment.table.iloc[outcome.index[order]],
         outcome.weights[order],
     )
     rows = _flat_rows(compiled, points)

@@ -8,14 +8,14 @@ from oedcone.core.linalg import Array, inverse_root
 from oedcone.language.spaces.region import Region
 from oedcone.search.pattern_search import climb
 from oedcone.search.sensitivity import term_rows, usage
-from oedcone.solvers.base import Run
+from oedcone.solvers.base import Control
 
 
-def moved(region: Region, solved: Solved, run: Run) -> pd.DataFrame:
+def moved(region: Region, solved: Solved, control: Control) -> pd.DataFrame:
     """Move one support point at a time, with all its runs, while that is feasible and gains."""
     compiled, outcome = solved
     program, weights, constraints = compiled.program, outcome.weights, compiled.layout.rows
-    points = compiled.layout.setting.table.iloc[outcome.index].reset_index(drop=True)
+    points = compiled.layout.experiment.table.iloc[outcome.index].reset_index(drop=True)
     roots = [candidates.root(outcome.index, weights) for candidates, _ in program.terms]
     if any(np.linalg.matrix_rank(root, rtol=1e-6) < root.shape[1] for root in roots):
         return points  # A singular design estimates its target only where it is.
@@ -48,7 +48,7 @@ def moved(region: Region, solved: Solved, run: Run) -> pd.DataFrame:
                 for total, here, there in zip(totals, held, offered, strict=True)
             ]
             logs = [k.log_values(stack) for k, stack in zip(criteria, options, strict=True)]
-            merits = program.aims.merits(np.array(logs))
+            merits = program.objectives.merits(np.array(logs))
             if merits.max() > merits[0] + 1e-14 * (10 + abs(merits[0])):
                 chosen[point] = best = own[merits.argmax() - 1]
                 used[:, point], totals[:] = needs[:, best], [s[merits.argmax()] for s in options]
@@ -58,5 +58,5 @@ def moved(region: Region, solved: Solved, run: Run) -> pd.DataFrame:
 
     # A point that has come to rest may gain again once the others have moved.
     for _ in range(3 if program.runs else 1):
-        points = climb(region, points, choose, run.halted)
+        points = climb(region, points, choose, control.halted)
     return points

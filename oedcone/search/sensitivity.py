@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from oedcone.compiler.compiled import Compiled, Solved
-from oedcone.compiler.constraint_rows import Rows, row_prices
+from oedcone.compiler.constraint_rows import ConstraintRows, row_prices
 from oedcone.core.linalg import Array, as_dense, largest
 from oedcone.core.worst_variance import WorstVariance
 from oedcone.errors import UnsupportedError
@@ -16,11 +16,12 @@ from oedcone.search.pattern_search import summits
 
 def term_rows(compiled: Compiled, points: pd.DataFrame) -> tuple[list[Array], Array]:
     """Whitened rows per term, and where the model is finite; elsewhere the rows are zero."""
-    setting = compiled.layout.setting
-    raw = setting.fitted.information(points)
+    experiment = compiled.layout.experiment
+    raw = experiment.fitted.information(points)
     finite = np.all([np.isfinite(rows).all(axis=(1, 2)) for rows in raw], axis=0)
     white = [
-        setting.basis(s).whiten(np.where(finite[:, None, None], x, 0.0)) for s, x in enumerate(raw)
+        experiment.basis(s).whiten(np.where(finite[:, None, None], x, 0.0))
+        for s, x in enumerate(raw)
     ]
     return [white[scenario] for _, scenario in compiled.layout.keys], finite
 
@@ -29,9 +30,9 @@ def usage(compiled: Compiled, points: pd.DataFrame) -> Array:
     """The columns that these points would have in the constraints' rows."""
     layout, parts = compiled.layout, [np.zeros((0, len(points)))]
     if layout.rows:  # Beside the candidates, so that every group is present and in its place.
-        table = pd.concat([layout.setting.space._table, points], ignore_index=True)
+        table = pd.concat([layout.experiment.space._table, points], ignore_index=True)
         for rows in layout.rows:
-            matrix = Rows.of(rows.name, rows.constraint, table, layout.runs).matrix[
+            matrix = ConstraintRows.of(rows.name, rows.constraint, table, layout.runs).matrix[
                 :, -len(points) :
             ]
             if matrix.shape[0] != len(rows.rhs):
@@ -61,7 +62,7 @@ def reduced_sensitivity(solved: Solved, points: pd.DataFrame) -> Array:
 def peaks(region: Region, solved: Solved, probes: pd.DataFrame) -> pd.DataFrame:
     """The local maxima of the reduced sensitivity that exceed the threshold."""
     compiled, outcome = solved
-    support = compiled.layout.setting.table.iloc[outcome.index[largest(outcome.weights, 300)]]
+    support = compiled.layout.experiment.table.iloc[outcome.index[largest(outcome.weights, 300)]]
     height, count = partial(reduced_sensitivity, solved), 20 + 4 * compiled.program.rank
     return summits(region, height, probes, count, outcome.prices.threshold, support)
 
@@ -70,13 +71,15 @@ def variance_peaks(
     compiled: Compiled, term: int, region: Region, index: Array, weights: Array
 ) -> pd.DataFrame:
     """The points of a region where a design predicts worse than anywhere that its G has looked."""
-    (candidates, criterion), setting = compiled.program.terms[term], compiled.layout.setting
+    (candidates, criterion), experiment = compiled.program.terms[term], compiled.layout.experiment
     scenario, root = compiled.layout.keys[term][1], candidates.root(index, weights)
     spread = np.linalg.pinv(root, rtol=1e-12)
 
     def variance(points: pd.DataFrame) -> Array:
-        raw = setting.finite(setting.fitted.predictors(points)[scenario], points, "point")
-        return np.asarray(np.square(setting.basis(scenario).whiten(raw) @ spread).sum(axis=(1, 2)))
+        raw = experiment.finite(experiment.fitted.predictors(points)[scenario], points, "point")
+        return np.asarray(
+            np.square(experiment.basis(scenario).whiten(raw) @ spread).sum(axis=(1, 2))
+        )
 
     assert isinstance(criterion, WorstVariance)
     known = float(np.square(criterion.points @ spread).sum(axis=(1, 2)).max())

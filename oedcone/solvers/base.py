@@ -26,7 +26,7 @@ MAX_IN_MEMORY = 5e8
 
 
 @dataclass(frozen=True, eq=False)
-class Search:
+class TreeProof:
     """A finished or abandoned tree search: its log bound, and how to derive that again."""
 
     log_upper: float
@@ -42,7 +42,7 @@ class Solution:
     weights: Array
     witness: Witness
     stop_reason: str = CONVERGED
-    search: Search | None = None
+    search: TreeProof | None = None
 
     @classmethod
     def dense(cls, weights: Array, witness: Witness, stop_reason: str = CONVERGED) -> "Solution":
@@ -63,7 +63,7 @@ class Solution:
 
 
 @dataclass(eq=False)
-class Run:
+class Control:
     """One call of `solve`: its tolerance, its budget and its history."""
 
     tol: float = 1e-6
@@ -76,9 +76,9 @@ class Run:
     steps: int = 0
     """Newton steps so far: a measure of work that does not depend on the machine."""
 
-    def inner(self, tol: float) -> "Run":
+    def inner(self, tol: float) -> "Control":
         """A run for a subproblem: the same clock, and a history of its own."""
-        return Run(tol, self.seed, self.deadline, None, self.interrupt, self.started)
+        return Control(tol, self.seed, self.deadline, None, self.interrupt, self.started)
 
     @property
     def seconds_left(self) -> float:
@@ -143,12 +143,12 @@ class Solver(ABC):
         return None
 
     @abstractmethod
-    def run(self, program: Program, run: Run) -> Solution:
+    def run(self, program: Program, control: Control) -> Solution:
         """Solve a program that this solver does not refuse. `Program` is not a public type."""
 
-    def resume(self, program: Program, run: Run, start: Array, gap: float) -> Solution:
+    def resume(self, program: Program, control: Control, start: Array, gap: float) -> Solution:
         """`run`, from weights within about `gap` of the optimum, if the method can use them."""
-        return self.run(program, run)
+        return self.run(program, control)
 
 
 def check_count(name: str, value: object, least: int = 0) -> None:

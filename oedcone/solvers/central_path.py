@@ -16,7 +16,7 @@ import numpy as np
 from oedcone.core.expansion import Expansion
 from oedcone.core.linalg import Array
 from oedcone.core.program import Program
-from oedcone.solvers.base import CONVERGED, ITERATIONS, STALLED, Run, Solution
+from oedcone.solvers.base import CONVERGED, ITERATIONS, STALLED, Control, Solution
 from oedcone.solvers.newton_system import NewtonSystem, curvature_kinks
 
 
@@ -43,7 +43,7 @@ Direction = Callable[[Any, Any], Step]
 
 def follow_path(
     program: Program,
-    run: Run,
+    control: Control,
     tol: float,
     schedule: Schedule,
     start: Array | None = None,
@@ -57,7 +57,7 @@ def follow_path(
             gap, violation = path.gap()
             if schedule.primal:
                 value = program.log_value(np.arange(program.size), path.x / path.x.sum())
-                run.record(value, value + gap, barrier=path.tau)
+                control.record(value, value + gap, barrier=path.tau)
             error = gap + 1e3 * violation
             since = 0 if error < 0.9 * least or not path.finishing(tol) else since + 1
             if error < least:
@@ -65,12 +65,12 @@ def follow_path(
             enough = error <= tol or (
                 schedule.decided and schedule.decided(path.point, gap, violation)
             )
-            halt = CONVERGED if enough else STALLED if since > 12 else run.halted()
+            halt = CONVERGED if enough else STALLED if since > 12 else control.halted()
             if halt or count == schedule.max_steps:
                 reason = halt or ITERATIONS
                 break
             try:
-                run.steps += 1
+                control.steps += 1
                 path.advance(gap, tol)
             except np.linalg.LinAlgError:
                 reason = STALLED

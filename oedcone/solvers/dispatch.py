@@ -34,10 +34,10 @@ from oedcone.solvers.base import (
     ITERATIONS,
     STALLED,
     TIME,
-    Run,
-    Search,
+    Control,
     Solution,
     Solver,
+    TreeProof,
 )
 from oedcone.solvers.conic.scope import model_entries
 
@@ -75,7 +75,7 @@ QUICK_CONIC = 2e6
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class CertifiedDesign:
     """A feasible design with its value and a bound on the optimum's, both recomputed."""
 
     index: Array
@@ -85,7 +85,7 @@ class Outcome:
     prices: Prices
     method: str
     stop_reason: str
-    search: Search | None = None
+    search: TreeProof | None = None
 
     @property
     def log_upper(self) -> float:
@@ -106,7 +106,7 @@ class Route(NamedTuple):
 
     solver: Solver
     reason: str
-    reserves: tuple[Solver, ...] = ()
+    fallbacks: tuple[Solver, ...] = ()
 
 
 def _conic(form: str, program: Program) -> Solver:
@@ -114,7 +114,7 @@ def _conic(form: str, program: Program) -> Solver:
     return METHODS[form] if program.size <= DIRECT_CONIC else WorkingSet(METHODS[form])
 
 
-def conic_voice(program: Program) -> Solver:
+def conic_method(program: Program) -> Solver:
     """The conic method that suits the program, whether or not it fits in memory."""
     for form in ("lp", "socp", "sdp"):
         solver = _conic(form, program)
@@ -138,28 +138,28 @@ def route(program: Program) -> Route:
         return Route(BranchAndBound(work=AUTO_WORK), reason)
     newton, simplex = METHODS["working-set"], METHODS["simplex"]
     sdp = _conic("sdp", program)
-    reserves = (sdp,) if _is_quick(program) else ()
+    fallbacks = (sdp,) if _is_quick(program) else ()
     if newton.refusal(program):
-        return Route(conic_voice(program), "there are too many constraints for dense Newton steps")
+        return Route(conic_method(program), "there are too many constraints for dense Newton steps")
     if simplex.refusal(program) is None:
         simplex = simplex if program.size <= DIRECT_SIMPLEX else WorkingSet(simplex)
         return Route(simplex, "c without side constraints is a linear programme", (newton,))
     if program.smooth:
-        return Route(newton, "the criterion is smooth, so Newton steps converge fastest", reserves)
-    if program.single and reserves:
+        return Route(newton, "the criterion is smooth, so Newton steps converge fastest", fallbacks)
+    if program.single and fallbacks:
         where = "" if sdp is METHODS["sdp"] else ", inside the working set as the space is large"
         return Route(sdp, f"the criterion is not smooth, and an SDP states it{where}", (newton,))
     return Route(
-        newton, "log barriers smooth this objective faster than an SDP solves it", reserves
+        newton, "log barriers smooth this objective faster than an SDP solves it", fallbacks
     )
 
 
-def voices(program: Program) -> tuple[list[Solver], str | None]:
+def cross_check_methods(program: Program) -> tuple[list[Solver], str | None]:
     """The methods of a cross-check, and a note if one kind has none that applies."""
     if program.runs is not None:
         wanted, spare = [METHODS["branch-and-bound"], METHODS["misocp"]], METHODS["kl-exchange"]
     else:
-        wanted, spare = [METHODS["working-set"], conic_voice(program)], METHODS["interior-point"]
+        wanted, spare = [METHODS["working-set"], conic_method(program)], METHODS["interior-point"]
         if program.size <= DIRECT_SIMPLEX:
             wanted.append(METHODS["simplex"])
         if program.size <= DIRECT_CONIC and _is_quick(program):
@@ -192,20 +192,20 @@ def resolve(method: object) -> Solver | None:
     )
 
 
-def solve(program: Program, solver: Solver | None, run: Run) -> Outcome:
+def solve(program: Program, solver: Solver | None, control: Control) -> CertifiedDesign:
     """Run the named solver and no other; with None, take the route of "auto"."""
     if solver is not None:
-        return _run(program, solver, run)
-    first, _, reserves = route(program)
+        return _run(program, solver, control)
+    first, _, fallbacks = route(program)
     best, failure = None, None
-    for solver in (first, *reserves):
+    for solver in (first, *fallbacks):
         try:
-            found = _run(program, solver, run)
+            found = _run(program, solver, control)
         except (SolverError, UnsupportedError) as error:
             failure = failure or error
             continue
-        best = found if best is None else _combined(best, found, run.tol)
-        if best.bound >= 1 - run.tol or run.halted():
+        best = found if best is None else _combined(best, found, control.tol)
+        if best.bound >= 1 - control.tol or control.halted():
             break
     if best is None:
         assert failure is not None
@@ -213,7 +213,7 @@ def solve(program: Program, solver: Solver | None, run: Run) -> Outcome:
     return best
 
 
-def _combined(first: Outcome, second: Outcome, tol: float) -> Outcome:
+def _combined(first: CertifiedDesign, second: CertifiedDesign, tol: float) -> CertifiedDesign:
     """The better design with the better bound."""
     design = max(first, second, key=lambda outcome: outcome.log_value)
     proof = min(first, second, key=lambda outcome: outcome.log_upper)
@@ -221,7 +221,7 @@ def _combined(first: Outcome, second: Outcome, tol: float) -> Outcome:
     return replace(both, stop_reason=CONVERGED) if both.bound >= 1 - tol else both
 
 
-def _run(program: Program, solver: Solver, run: Run) -> Outcome:
+def _run(program: Program, solver: Solver, control: Control) -> CertifiedDesign:
     if reason := solver.refusal(program):
         able = [name for name, other in METHODS.items() if other.refusal(program) is None]
         raise UnsupportedError(
@@ -233,13 +233,13 @@ def _run(program: Program, solver: Solver, run: Run) -> Outcome:
             if solver.compiles:
                 from oedcone.solvers.jit import off_the_clock
 
-                stack.enter_context(off_the_clock(run))
-            solution = _forced(program) or solver.run(program, run)
-        outcome = certify(program, solution, solver.name, run.tol)
+                stack.enter_context(off_the_clock(control))
+            solution = _forced(program) or solver.run(program, control)
+        outcome = certify(program, solution, solver.name, control.tol)
     except np.linalg.LinAlgError as error:
         raise SolverError(f"The method {solver.name!r} broke down: {error}.") from error
-    if not run.history:
-        run.record(outcome.log_value, outcome.log_upper)
+    if not control.history:
+        control.record(outcome.log_value, outcome.log_upper)
     return outcome
 
 
@@ -247,13 +247,13 @@ def _forced(program: Program) -> Solution | None:
     """The only design, where the lower bounds use up all the weight."""
     if program.polytope.spare > 1e-12:
         return None
-    witness = own_witness(program, *program.anchor)
-    return None if witness is None else Solution(*program.anchor, witness)
+    witness = own_witness(program, *program.feasible_start)
+    return None if witness is None else Solution(*program.feasible_start, witness)
 
 
 def certify(
     program: Program, solution: Solution, method: str, tol: float, *, reduce: bool = True
-) -> Outcome:
+) -> CertifiedDesign:
     """Tidy a solver's design, check that it is feasible, and prove how good it is."""
     index, weights = solution.index, solution.weights
     if not (np.isfinite(weights).all() and (weights > 0).any()):
@@ -267,18 +267,20 @@ def certify(
         counts = np.round(weights * program.runs)
         index, weights = index[counts > 0], counts[counts > 0] / program.runs
     logs = program.logs(index, weights) if len(index) else np.array([-math.inf])
-    if not (program.polytope.contains(index, weights) and program.aims.floors_hold(logs)):
+    if not (
+        program.polytope.contains(index, weights) and program.objectives.efficiencies_hold(logs)
+    ):
         raise (FalseClaim if solution.stop_reason == CONVERGED else SolverError)(
             f"The method {method!r} stopped ({solution.stop_reason}) before it had a design that"
             " meets the constraints."
         )
-    log_value = program.aims.log_value(logs)
+    log_value = program.objectives.log_value(logs)
     if log_value == -math.inf and program.runs is not None:
         raise SolverError(
             f"The method {method!r} stopped ({solution.stop_reason}) before it had a design that"
             " estimates the target."
         )
-    outcome = Outcome(
+    outcome = CertifiedDesign(
         index, weights, log_value, solution.witness, prices, method, CONVERGED, solution.search
     )
     if outcome.bound >= 1 - tol:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from oedcone.core.program import Program
 from oedcone.errors import SpecificationError
-from oedcone.solvers.base import Run, Solution, Solver, check_count
+from oedcone.solvers.base import Control, Solution, Solver, check_count
 from oedcone.solvers.central_path import Schedule, follow_path
 from oedcone.solvers.newton_system import size_refusal
 
@@ -43,7 +43,7 @@ class InteriorPoint(Solver):
     def _refusal(self, program: Program) -> str | None:
         return size_refusal(program, program.size)
 
-    def run(self, program: Program, run: Run) -> Solution:
+    def run(self, program: Program, control: Control) -> Solution:
         presolved = program.presolved()
         schedule = Schedule(self.max_iterations, True, self.barrier, self.shrink)
-        return follow_path(presolved.program, run, run.tol / 4, schedule).lifted(presolved)
+        return follow_path(presolved.program, control, control.tol / 4, schedule).lifted(presolved)

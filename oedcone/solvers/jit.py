@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 from numba import njit
 from numba.core import event
 
-from oedcone.solvers.base import Run
+from oedcone.solvers.base import Control
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -26,7 +26,7 @@ def compiled(function: F) -> F:
 
 
 @contextmanager
-def off_the_clock(run: Run) -> Iterator[None]:
+def off_the_clock(control: Control) -> Iterator[None]:
     """Compiling does not count against the time limit, or a first solve would have no time left."""
     starts: list[float] = []
 
@@ -36,7 +36,7 @@ def off_the_clock(run: Run) -> Iterator[None]:
 
         def on_end(self, _: object) -> None:
             if len(starts) == 1:
-                run.deadline += time.perf_counter() - starts[0]
+                control.deadline += time.perf_counter() - starts[0]
             del starts[-1:]
 
     with event.install_listener("numba:compile", Pause()):

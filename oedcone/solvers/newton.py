@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from oedcone.core.linalg import Array
 from oedcone.core.program import Program
-from oedcone.solvers.base import ITERATIONS, STALLED, Run, Solution, Solver
+from oedcone.solvers.base import ITERATIONS, STALLED, Control, Solution, Solver
 from oedcone.solvers.central_path import Schedule, follow_path
 
 
@@ -21,16 +21,16 @@ class Newton(Solver):
     def name(self) -> str:
         return "newton"
 
-    def run(self, program: Program, run: Run) -> Solution:
-        return follow_path(program, run, run.tol, Schedule())
+    def run(self, program: Program, control: Control) -> Solution:
+        return follow_path(program, control, control.tol, Schedule())
 
-    def resume(self, program: Program, run: Run, start: Array, gap: float) -> Solution:
+    def resume(self, program: Program, control: Control, start: Array, gap: float) -> Solution:
         schedule = Schedule() if self.patient else Schedule(max_steps=12 if program.smooth else 60)
-        solution = follow_path(program, run, run.tol, schedule, start, gap)
+        solution = follow_path(program, control, control.tol, schedule, start, gap)
         # At tolerances near rounding a stall is no fault of the start.
         failed = solution.stop_reason == ITERATIONS or (
-            solution.stop_reason == STALLED and run.tol > 1e-7
+            solution.stop_reason == STALLED and control.tol > 1e-7
         )
         if self.patient and failed:
-            return self.run(program, run)
+            return self.run(program, control)
         return solution

@@ -17,7 +17,7 @@ MAX_ENTRIES = 2e8
 
 def curvature_rank(program: Program) -> int:
     """About how many columns `Expansion.features` has."""
-    columns = len(program.aims.offsets)
+    columns = len(program.objectives.offsets)
     for candidates, criterion in program.terms:
         k = criterion.span.shape[1]
         columns += k * candidates.rank - k * (k - 3) // 2 + len(getattr(criterion, "labels", ()))
@@ -28,7 +28,7 @@ def curvature_kinks(program: Program) -> int:
     """How many log barriers smooth the objective: eigenvalues, prediction points and aims."""
     rough = (criterion for _, criterion in program.terms if not criterion.smooth)
     most = max((len(getattr(c, "labels", c.span.T)) for c in rough), default=0)
-    return most + len(program.aims.offsets)
+    return most + len(program.objectives.offsets)
 
 
 def size_refusal(program: Program, size: int) -> str | None:

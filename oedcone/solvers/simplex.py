@@ -19,7 +19,7 @@ from oedcone.solvers.base import (
     CONVERGED,
     ITERATIONS,
     STALLED,
-    Run,
+    Control,
     Solution,
     Solver,
     check_choice,
@@ -52,13 +52,13 @@ class Simplex(Solver):
     def _refusal(self, program: Program) -> str | None:
         return elfving_refusal(program)
 
-    def run(self, program: Program, run: Run) -> Solution:
+    def run(self, program: Program, control: Control) -> Solution:
         candidates, criterion = program.terms[0]
         rows, c = candidates.dense[:, 0], criterion.span[:, 0]
         basis = candidates.spanning.copy()
         signs = np.where(np.linalg.solve(rows[basis].T, c) < 0, -1.0, 1.0)
         # Pivots are cheap, and the exact vertex has the cleanest support.
-        goal, ones = 1 + max(min(run.tol**2, run.tol / 4), 1e-12), np.ones(len(c))
+        goal, ones = 1 + max(min(control.tol**2, control.tol / 4), 1e-12), np.ones(len(c))
         seen: set[bytes] = set()
         least, best, repeats = math.inf, None, 0
         for count in range(self.max_iterations + 1):
@@ -71,7 +71,7 @@ class Simplex(Solver):
             if best is None or top < best[0]:
                 best = top, normal
             value = criterion.log_scale - 2 * math.log(norm)
-            run.record(value, value + 2 * math.log(top))
+            control.record(value, value + 2 * math.log(top))
             if norm < least * (1 - 1e-13):
                 least, repeats = norm, 0
                 seen.clear()
@@ -79,7 +79,9 @@ class Simplex(Solver):
             repeats += key in seen
             seen.add(key)
             sizes[basis] = 0.0
-            reason = CONVERGED if sizes.max() <= goal else STALLED if repeats > 50 else run.halted()
+            reason = (
+                CONVERGED if sizes.max() <= goal else STALLED if repeats > 50 else control.halted()
+            )
             if reason or count == self.max_iterations:
                 break
             bland = self.rule == "bland" or repeats > 0
@@ -110,7 +112,7 @@ def possible_support(program: Program) -> tuple[Array, bool]:
     """
     from scipy import sparse
 
-    solution = Simplex().run(program, Run(1e-12))
+    solution = Simplex().run(program, Control(1e-12))
     candidates, criterion = program.terms[0]
     heights = candidates.dense[:, 0] @ solution.witness.factors[0][:, 0]
     tight = np.flatnonzero(np.abs(heights) >= 1 - 1e-10)

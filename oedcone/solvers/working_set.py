@@ -16,7 +16,7 @@ from oedcone.solvers.base import (
     CONVERGED,
     ITERATIONS,
     STALLED,
-    Run,
+    Control,
     Solution,
     Solver,
     check_count,
@@ -63,9 +63,9 @@ class WorkingSet(Solver):
             return self.inner.refusal(_first_focus(some))
         return size_refusal(_first_focus(program), min(program.size, 5 * program.rank))
 
-    def run(self, program: Program, run: Run) -> Solution:
+    def run(self, program: Program, control: Control) -> Solution:
         presolved = program.presolved()
-        return _Search(self, presolved.program, run).solve().lifted(presolved)
+        return _Search(self, presolved.program, control).solve().lifted(presolved)
 
 
 def _first_focus(program: Program) -> Program:
@@ -89,26 +89,26 @@ class _Round(NamedTuple):
 class _Search:
     """Rounds on a shortlist held in memory, between full passes that renew the shortlist."""
 
-    def __init__(self, solver: WorkingSet, program: Program, run: Run) -> None:
-        self.program, self.run, self.inner = program, run, solver.inner or Newton()
+    def __init__(self, solver: WorkingSet, program: Program, control: Control) -> None:
+        self.program, self.control, self.inner = program, control, solver.inner or Newton()
         self.rounds_left, self.built_in = solver.max_iterations, solver.inner is None
         self.sparse = self.built_in and sparse_ascent.applies(program)
         # Always in the set: a feasible design, and candidates that keep M non-singular.
         spanning = common_spanning([term.candidates for term in program.terms])
-        self.base = union(program.anchor.index, spanning)
+        self.base = union(program.feasible_start.index, spanning)
         self.focus = [term.criterion for term in _first_focus(program).terms]
         self.quota = 4 * program.rank
         self.log_upper = math.inf
 
     def solve(self) -> Solution:
-        program, run = self.program, self.run
+        program, control = self.program, self.control
         listed, last, gap = self._first_list(), None, 1.0
         whole = len(listed) == program.size
         # Where a pass costs less than the rounds, they should not polish on a stale shortlist.
         eager = not whole and program.size < 2000 * program.rank
         best, idle = None, 0
         while True:
-            target = max(run.tol / 8, min(0.02 * gap, gap * gap) if eager else 0.0)
+            target = max(control.tol / 8, min(0.02 * gap, gap * gap) if eager else 0.0)
             found = self._solve_list(listed, last, gap, target)
             last = replace(found.solution, index=listed[found.solution.index])
             found = found._replace(solution=last)
@@ -119,7 +119,7 @@ class _Search:
             gap = found.gap
             idle = 0 if best is None or gap < 0.9 * best.gap else idle + 1
             best = found if best is None or gap < best.gap else best
-            reason = CONVERGED if gap <= run.tol / 2 else run.halted()
+            reason = CONVERGED if gap <= control.tol / 2 else control.halted()
             reason = reason or (ITERATIONS if self.rounds_left <= 0 else None)
             if reason or whole or idle > 5:
                 return replace(best.solution, stop_reason=reason or STALLED)
@@ -137,7 +137,7 @@ class _Search:
 
     def _record(self, found: _Round, size: int) -> None:
         self.log_upper = min(self.log_upper, found.log_upper)
-        self.run.record(found.log_value, self.log_upper, working_set=size)
+        self.control.record(found.log_value, self.log_upper, working_set=size)
 
     def _solve_list(
         self, listed: Array, last: Solution | None, gap: float, target: float
@@ -165,7 +165,7 @@ class _Search:
         return self._exchange(shortlist, base, members, last, gap, target)
 
     def _spent(self) -> bool:
-        return self.rounds_left <= 0 or self.run.halted() is not None
+        return self.rounds_left <= 0 or self.control.halted() is not None
 
     def _count(self, found: _Round, shortlist: Program, size: int) -> None:
         self.rounds_left -= 1
@@ -199,7 +199,7 @@ class _Search:
         best, idle, final = (
             None,
             0,
-            self.run.tol * (1e-3 if self.built_in and shortlist.smooth else 0.05),
+            self.control.tol * (1e-3 if self.built_in and shortlist.smooth else 0.05),
         )
         while True:
             tol = (
@@ -213,7 +213,7 @@ class _Search:
             if self._spent():
                 return best
             if gap <= target:
-                final_round = self.built_in and target <= self.run.tol
+                final_round = self.built_in and target <= self.control.tol
                 return self._without_dust(shortlist, best, target) if final_round else best
             # Dropping only after progress rules out cycles where the dual is not unique.
             kept = union(base, _tight(last, prices, gap) if progress else members)
@@ -234,11 +234,11 @@ class _Search:
         small = shortlist.restrict(members).program
         focused, total = self._focused(small), small.polytope.total
         if last is None:
-            inner = self.inner.run(focused, self.run.inner(tol))
+            inner = self.inner.run(focused, self.control.inner(tol))
         else:
             start = last.scattered(shortlist.size)[members]
             inner = self.inner.resume(
-                focused, self.run.inner(tol), start * total / start.sum(), gap
+                focused, self.control.inner(tol), start * total / start.sum(), gap
             )
         weights, witness = inner.weights * (total / inner.weights.sum()), inner.witness
         if witness.multipliers is None:
@@ -248,7 +248,7 @@ class _Search:
                 root = candidates.root(np.arange(small.size), inner.scattered(small.size) + 1e-12)
                 self.focus[j] = criterion.focused(self.focus[j], root)
         log_value, prices = (
-            small.aims.merit(small.logs(inner.index, weights)),
+            small.objectives.merit(small.logs(inner.index, weights)),
             price(shortlist, witness),
         )
         solution = Solution(members[inner.index], weights, witness)
@@ -272,20 +272,20 @@ class _Search:
             small = shortlist.restrict(index[keep], whiten=True)
             inner = Newton(patient=False).resume(
                 small.program,
-                self.run.inner(self.run.tol * (1e-3 if shortlist.smooth else 0.05)),
+                self.control.inner(self.control.tol * (1e-3 if shortlist.smooth else 0.05)),
                 weights[keep],
                 dust * 1e-2,
             )
             clean = inner.lifted(small)
             if inner.stop_reason == CONVERGED:
-                value = shortlist.aims.merit(shortlist.logs(clean.index, clean.weights))
+                value = shortlist.objectives.merit(shortlist.logs(clean.index, clean.weights))
                 own = _Round(clean, value, price(shortlist, clean.witness).log_upper)
                 lent = _Round(
                     replace(clean, witness=found.solution.witness), value, found.log_upper
                 )
                 if own.gap <= target:
                     return own
-                if value >= found.log_value - self.run.tol * 1e-2:
+                if value >= found.log_value - self.control.tol * 1e-2:
                     return lent
         return found
 

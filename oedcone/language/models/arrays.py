@@ -10,7 +10,7 @@ from oedcone.core.regressors import is_dask
 from oedcone.display.blocks import Block, Heading
 from oedcone.display.wording import show
 from oedcone.errors import SpecificationError
-from oedcone.language.models.model import Fitted, Model
+from oedcone.language.models.model import FittedModel, Model
 from oedcone.language.size_limits import check_parameters
 from oedcone.language.spaces.space import Space
 
@@ -18,7 +18,7 @@ COPY_LIMIT = 1 << 18
 """Arrays with more entries are used in place, and must not change while the problem lives."""
 
 
-class Given(Model, Fitted):
+class ArrayModel(Model, FittedModel):
     """Regressors F of shape (m, r, n), known at the candidates only."""
 
     def __init__(self, rows: Any, names: list[str] | None, label: str) -> None:
@@ -27,7 +27,7 @@ class Given(Model, Fitted):
         self.terms, self.factors = {}, ()
 
     @classmethod
-    def regressors(cls, given: Any) -> "Given":
+    def regressors(cls, given: Any) -> "ArrayModel":
         names = None
         if isinstance(given, pd.DataFrame) and not isinstance(given.columns, pd.RangeIndex):
             names = [str(name) for name in given.columns]
@@ -43,7 +43,7 @@ class Given(Model, Fitted):
         return cls(rows[:, None, :] if rows.ndim == 2 else rows, names, label)
 
     @classmethod
-    def matrices(cls, given: Any) -> "Given":
+    def matrices(cls, given: Any) -> "ArrayModel":
         matrices = np.asarray(_array(given, "A"))
         if matrices.ndim != 3 or matrices.shape[1] != matrices.shape[2]:
             raise SpecificationError(f"A must be m×n×n: got shape {matrices.shape}.")
@@ -51,7 +51,7 @@ class Given(Model, Fitted):
         label = f"information matrices of shape {'×'.join(map(str, matrices.shape))}"
         return cls(matrix_roots(matrices, "The information matrix of candidate"), None, label)
 
-    def _fit(self, space: Space) -> "Given":
+    def _fit(self, space: Space) -> "ArrayModel":
         if space._region is not None or len(space) != self.rows.shape[0]:
             raise SpecificationError(
                 f"The space must label the {self.rows.shape[0]:,} rows of the {self._label} one"
@@ -75,8 +75,8 @@ class Given(Model, Fitted):
         return [Heading(self._label)]
 
 
-class _OnSpace(Given):
-    def __init__(self, given: Given, table: pd.DataFrame) -> None:
+class _OnSpace(ArrayModel):
+    def __init__(self, given: ArrayModel, table: pd.DataFrame) -> None:
         super().__init__(given.rows, list(given.parameters), given._label)
         self._table, self.factors = table, tuple(table.columns)
 

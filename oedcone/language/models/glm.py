@@ -12,7 +12,7 @@ from oedcone.display.blocks import Block, Heading
 from oedcone.display.wording import candidate, listing
 from oedcone.errors import SpecificationError
 from oedcone.language.models.linear import FittedLinear, Linear
-from oedcone.language.models.model import Fitted, Model
+from oedcone.language.models.model import FittedModel, Model
 from oedcone.language.models.prior import describe, scenarios
 from oedcone.language.models.user_functions import gradients
 from oedcone.language.size_limits import check_regressors
@@ -89,7 +89,7 @@ def _logs(link: str, eta: Array) -> tuple[Array, Array, Array]:
     return np.zeros_like(eta), np.log(eta), np.log1p(-eta)
 
 
-class FittedGLM(Fitted):
+class FittedGLM(FittedModel):
     def __init__(
         self, linear: FittedLinear, family: str, link: str, thetas: Array, mass: Array
     ) -> None:

@@ -13,7 +13,7 @@ from oedcone.display import mathml
 from oedcone.display.blocks import Block, Heading
 from oedcone.display.wording import listing, show, unknown
 from oedcone.language.models.formula import FittedFormula, Formula
-from oedcone.language.models.model import Fitted, Model, deviations
+from oedcone.language.models.model import FittedModel, Model, deviations
 from oedcone.language.quantities import Quantity, is_numeric
 from oedcone.language.size_limits import check_parameters
 from oedcone.language.spaces.space import Space
@@ -120,7 +120,7 @@ def _has_three_levels(column: pd.Series) -> bool:
     return bool(((column > column.min()) & (column < column.max())).any())
 
 
-class FittedLinear(Fitted):
+class FittedLinear(FittedModel):
     def __init__(
         self,
         columns: FittedFormula,

@@ -17,7 +17,7 @@ from oedcone.language.quantities import Quantity
 from oedcone.language.spaces.space import Space
 
 
-class Fitted(ABC):
+class FittedModel(ABC):
     """A model on one space. Its lists have one entry per scenario of the parameters."""
 
     parameters: tuple[str, ...]
@@ -69,7 +69,7 @@ class Model(Displayed, ABC):
     """The base of `Linear`, `GLM`, `Nonlinear` and `ODE`."""
 
     @abstractmethod
-    def _fit(self, space: Space) -> Fitted:
+    def _fit(self, space: Space) -> FittedModel:
         """Learn the space's levels and ranges."""
 
     @abstractmethod

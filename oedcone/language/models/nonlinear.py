@@ -13,7 +13,7 @@ from oedcone.display.blocks import Block, Heading
 from oedcone.display.wording import candidate, listing, show, unknown
 from oedcone.errors import SpecificationError
 from oedcone.language.models.derivatives import jacobian
-from oedcone.language.models.model import Fitted, Model, deviations
+from oedcone.language.models.model import FittedModel, Model, deviations
 from oedcone.language.models.prior import describe, scenarios
 from oedcone.language.models.user_functions import ByName, gradients, numbers
 from oedcone.language.quantities import Quantity, is_numeric
@@ -67,7 +67,7 @@ class Nonlinear(Parametric):
         ]
 
 
-class Linearised(Fitted):
+class Linearised(FittedModel):
     """A parametric model on a space. Subclasses give the mean and its Jacobian."""
 
     def __init__(self, model: Parametric, space: Space) -> None:

@@ -62,11 +62,11 @@ def fraction_of_design_space(results: Any, ax: Any = None, *, over: Any = None) 
     """
     named, ax = by_name(results), new_axes(ax)
     for j, (name, result) in enumerate(named.items()):
-        setting = result._layout.setting
-        space, runs = setting.space if over is None else Space(over), result._scored.counts
+        experiment = result._layout.experiment
+        space, runs = experiment.space if over is None else Space(over), result._evaluation.counts
         runs = result._layout.runs if runs is None else runs.sum()
         points, mass = space._region.quadrature() if space._region else (space, None)
-        variance = (runs + setting.old_runs) * result.prediction_variance(points, runs)
+        variance = (runs + experiment.old_runs) * result.prediction_variance(points, runs)
         fraction = np.linspace(0, 1, 400)
         ax.plot(
             fraction,

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from oedcone.core.linalg import Array, spread
-from oedcone.core.regressors import Rows
+from oedcone.core.regressors import Regressors
 from oedcone.display.wording import real_array
 from oedcone.errors import UnsupportedError
-from oedcone.report.equivalence import View
+from oedcone.report.equivalence import Equivalence
 from oedcone.report.plots.style import BLUE, GREEN, GREY, RED, legend, new_axes, text
 from oedcone.solvers.conic.scope import elfving_refusal
 
@@ -57,9 +57,9 @@ def ellipsoid(source: Any, ax: Any = None, *, points: Any = None) -> Any:
         _ellipse(ax, source.centre, source.shape, 1.0, np.inf, color=BLUE, label="ellipse")
         legend(ax)
         return ax
-    view = View(source)
-    setting, witness = view.certificate._layout.setting, view.certificate.witness
-    names, rows = setting.fitted.parameters, Rows(setting.rows[0])
+    view = Equivalence(source)
+    experiment, witness = view.certificate._layout.experiment, view.certificate.witness
+    names, rows = experiment.fitted.parameters, Regressors(experiment.rows[0])
     plain = (
         witness.ndim == 2 and rows.responses == 1 and len(names) in (2, 3) and not view.is_adjusted
     )
@@ -101,13 +101,13 @@ def elfving(result: "Result", ax: Any = None) -> Any:
     from scipy.spatial import ConvexHull
 
     layout, program = result._layout, result._program
-    names = layout.setting.fitted.parameters
+    names = layout.experiment.fitted.parameters
     reason = elfving_refusal(program) or (
         None if len(names) == program.rank == 2 else "it is drawn for two parameters"
     )
     if reason:
         raise UnsupportedError(f"The Elfving set cannot be drawn: {reason}.")
-    ax, rows = new_axes(ax, (5.2, 4.6)), Rows(layout.setting.rows[0])
+    ax, rows = new_axes(ax, (5.2, 4.6)), Regressors(layout.experiment.rows[0])
     regressors, target = (
         rows.take(np.arange(rows.size))[:, 0],
         next(iter(layout.functions.values()))[0],
@@ -115,7 +115,7 @@ def elfving(result: "Result", ax: Any = None) -> Any:
     cloud = np.vstack([regressors, -regressors])
     hull = cloud[ConvexHull(cloud / np.abs(cloud).max(axis=0), qhull_options="QJ").vertices]
     ax.fill(*hull.T, facecolor=(BLUE, 0.15), edgecolor=BLUE, label="Elfving set")
-    support = regressors[result._scored.index]
+    support = regressors[result._evaluation.index]
     signs = np.where(support @ np.linalg.pinv(result.information, rtol=1e-13) @ target < 0, -1, 1)
     _cloud(ax, cloud, support * signs[:, None], result._shares, "±f(x)")
     tip = 1.25 * target / np.abs(target / np.abs(cloud).max(axis=0)).max()

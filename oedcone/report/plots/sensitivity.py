@@ -7,7 +7,7 @@ import numpy as np
 from oedcone.core.linalg import Array, spread, union
 from oedcone.language.quantities import is_numeric
 from oedcone.report.certificate import percent
-from oedcone.report.equivalence import View
+from oedcone.report.equivalence import Equivalence
 from oedcone.report.plots.style import BLUE, GREY, ORANGE, RED, legend, new_axes, series, text
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ def sensitivity(result: "Result", ax: Any = None) -> Any:
     One numeric factor gives a curve, two give contours, a three-part mixture a triangle, and up to
     six categories a panel each (`ax` may then be that many axes). Anything else is ranked.
     """
-    view = View(result)
+    view = Equivalence(result)
     numeric, categories = _factors(view)
     groups = {"": np.arange(len(view.table))}
     if categories:
@@ -70,25 +70,27 @@ def sensitivity(result: "Result", ax: Any = None) -> Any:
     return axes[0] if len(axes) == 1 else np.array(axes, dtype=object)
 
 
-def _factors(view: View) -> tuple[list[str], list[str]]:
+def _factors(view: Equivalence) -> tuple[list[str], list[str]]:
     """The factors that vary: the model's, and others if candidates differ by those alone."""
-    setting, table = view.certificate._layout.setting, view.table
+    experiment, table = view.certificate._layout.experiment, view.table
     sample = table.iloc[spread(len(table), MAX_POINTS)]
-    names = [name for name in setting.fitted.factors if sample[name].nunique() > 1]
-    listed = sample[sample.index < len(setting.space)]
+    names = [name for name in experiment.fitted.factors if sample[name].nunique() > 1]
+    listed = sample[sample.index < len(experiment.space)]
     if names and listed.duplicated(names).any():
-        names += [n for n in setting.space._factors if n not in names and not is_numeric(table[n])]
-    levels = setting.fitted.categorical
+        names += [
+            n for n in experiment.space._factors if n not in names and not is_numeric(table[n])
+        ]
+    levels = experiment.fitted.categorical
     numeric = [name for name in names if is_numeric(table[name]) and name not in levels]
     return numeric, [name for name in names if name not in numeric]
 
 
-def _height(view: View) -> str:
+def _height(view: Equivalence) -> str:
     return "adjusted sensitivity" if view.is_adjusted else "sensitivity"
 
 
-def _title(result: "Result", view: View) -> str:
-    criterion = result._layout.spec.criterion
+def _title(result: "Result", view: Equivalence) -> str:
+    criterion = result._layout.specification.criterion
     name = text(criterion) if len(repr(criterion)) <= 28 else type(criterion).__name__
     if view.is_borrowed or not result.is_feasible:
         return f"{name}: {result._verdict()}" + " (the optimum's sensitivity)" * view.is_borrowed
@@ -130,7 +132,7 @@ def _finish(axes: list[Any], names: list[str], title: str, *, own_figure: bool) 
         legend(axes[0], 2, handles)
 
 
-def _support(ax: Any, view: View, rows: Array, x: Array, y: Array) -> None:
+def _support(ax: Any, view: Equivalence, rows: Array, x: Array, y: Array) -> None:
     """Markers with areas that follow the weights; `x` and `y` go with `rows`."""
     weight = view.weight[rows] / view.weight.max(initial=1e-300)
     upper = view.at_upper[rows]
@@ -149,7 +151,7 @@ def _support(ax: Any, view: View, rows: Array, x: Array, y: Array) -> None:
             ax.scatter(x[at], y[at], size, colour, marker=marker, label=label, **style)
 
 
-def _threshold(ax: Any, view: View) -> None:
+def _threshold(ax: Any, view: Equivalence) -> None:
     ax.axhline(
         view.threshold,
         color=GREY,
@@ -160,7 +162,7 @@ def _threshold(ax: Any, view: View) -> None:
     ax.set_ylabel(_height(view))
 
 
-def _thinned(view: View, rows: Array) -> Array:
+def _thinned(view: Equivalence, rows: Array) -> Array:
     kept = union(
         spread(len(rows), MAX_POINTS), np.array([0, len(rows) - 1, view.heights[rows].argmax()])
     )
@@ -168,7 +170,7 @@ def _thinned(view: View, rows: Array) -> Array:
     return np.asarray(rows[union(kept, heavy[spread(len(heavy), 2000)])])
 
 
-def _curve(ax: Any, view: View, rows: Array, name: str, label: str, j: int) -> None:
+def _curve(ax: Any, view: Equivalence, rows: Array, name: str, label: str, j: int) -> None:
     rows = _thinned(view, rows)
     x = view.table[name].to_numpy(float)[rows]
     rows, x = rows[np.argsort(x, kind="stable")], np.sort(x)
@@ -181,7 +183,7 @@ def _curve(ax: Any, view: View, rows: Array, name: str, label: str, j: int) -> N
         ax.set_xscale("log")
 
 
-def _ranked(ax: Any, view: View) -> None:
+def _ranked(ax: Any, view: Equivalence) -> None:
     order = np.argsort(-view.heights, kind="stable")
     rank = np.empty(len(order), dtype=np.intp)
     rank[order] = np.arange(1, len(order) + 1)
@@ -197,7 +199,7 @@ def _ranked(ax: Any, view: View) -> None:
     ax.set_xlabel("candidates, ranked by sensitivity")
 
 
-def _surface(ax: Any, view: View, rows: Array, names: list[str]) -> Any:
+def _surface(ax: Any, view: Equivalence, rows: Array, names: list[str]) -> Any:
     from matplotlib.ticker import MaxNLocator
     from matplotlib.tri import Triangulation
 

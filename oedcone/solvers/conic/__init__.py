@@ -6,7 +6,7 @@ from typing import Any
 
 from oedcone.core.program import Program
 from oedcone.errors import SpecificationError
-from oedcone.solvers.base import Run, Solution, Solver, check_choice
+from oedcone.solvers.base import Control, Solution, Solver, check_choice
 from oedcone.solvers.conic.scope import FORMS, form_refusal
 
 
@@ -39,10 +39,10 @@ class Conic(Solver):
     def _refusal(self, program: Program) -> str | None:
         return form_refusal(self.form, program)
 
-    def run(self, program: Program, run: Run) -> Solution:
+    def run(self, program: Program, control: Control) -> Solution:
         from oedcone.solvers.conic.backend import solve
         from oedcone.solvers.conic.model import Formulation
 
         formulation = Formulation(program, self.form)
-        reason = solve(formulation.problem, self.solver, self.options, run)
+        reason = solve(formulation.problem, self.solver, self.options, control)
         return formulation.solution(reason)

@@ -7,7 +7,7 @@ from typing import Any
 import cvxpy as cp
 
 from oedcone.errors import SolverError
-from oedcone.solvers.base import CONVERGED, ITERATIONS, STALLED, Run
+from oedcone.solvers.base import CONVERGED, ITERATIONS, STALLED, Control
 
 _EXTRAS = {"MOSEK": "mosek", "SCIP": "scip"}
 
@@ -29,9 +29,9 @@ def installed() -> list[str]:
     return sorted(cp.installed_solvers())
 
 
-def _defaults(solver: str, run: Run) -> dict[str, Any]:
+def _defaults(solver: str, control: Control) -> dict[str, Any]:
     """Tolerances well inside run.tol, since the proof loses a digit or two; and the time limit."""
-    accuracy, seconds = min(1e-9, max(1e-12, run.tol * 1e-4)), max(run.seconds_left, 1e-3)
+    accuracy, seconds = min(1e-9, max(1e-12, control.tol * 1e-4)), max(control.seconds_left, 1e-3)
     limited = math.isfinite(seconds)
     if solver == "CLARABEL":
         options = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), accuracy)
@@ -42,7 +42,7 @@ def _defaults(solver: str, run: Run) -> dict[str, Any]:
     if solver == "SCS":
         return {"eps": 10 * accuracy, "time_limit_secs": seconds if limited else 0}
     if solver == "SCIP":
-        seed = {"randomization/randomseedshift": run.seed % 2**31}
+        seed = {"randomization/randomseedshift": control.seed % 2**31}
         return {**_SCIP, **seed, "limits/time": min(seconds, 1e20)}
     if solver == "MOSEK" and limited:
         return {"mosek_params": {"MSK_DPAR_OPTIMIZER_MAX_TIME": seconds}}
@@ -60,10 +60,10 @@ def require(solver: str) -> str:
     return name
 
 
-def solve(problem: Any, solver: str, options: Mapping[str, Any], run: Run) -> str:
+def solve(problem: Any, solver: str, options: Mapping[str, Any], control: Control) -> str:
     """Fill in the problem's variables and duals, and return why the solver stopped."""
     name = require(solver)
-    settings = {**_defaults(name, run), **options}
+    settings = {**_defaults(name, control), **options}
     try:
         # The long way round raises no warnings, which could not be silenced safely in threads.
         data, chain, inverse = problem.get_problem_data(name, solver_opts=settings)
@@ -78,9 +78,13 @@ def solve(problem: Any, solver: str, options: Mapping[str, Any], run: Run) -> st
             ) from error
         raise SolverError(f"{name} failed: {error}") from error
     if solution.status not in cp.settings.SOLUTION_PRESENT:
-        why = f"reached the {run.halted()}" if run.seconds_left <= 0 else f"said {solution.status}"
+        why = (
+            f"reached the {control.halted()}"
+            if control.seconds_left <= 0
+            else f"said {solution.status}"
+        )
         raise SolverError(f"{name} returned no design: it {why}.")
     problem.unpack(solution)
     if solution.status == cp.OPTIMAL:
         return CONVERGED
-    return run.halted() or (ITERATIONS if solution.status == cp.USER_LIMIT else STALLED)
+    return control.halted() or (ITERATIONS if solution.status == cp.USER_LIMIT else STALLED)

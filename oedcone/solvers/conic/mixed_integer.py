@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from oedcone.core.program import Program
-from oedcone.solvers.base import CONVERGED, Run, Solution, Solver
+from oedcone.solvers.base import CONVERGED, Control, Solution, Solver
 from oedcone.solvers.conic import Conic
 from oedcone.solvers.conic.scope import form_refusal
-from oedcone.solvers.exact.incumbent import NoWholeDesign
+from oedcone.solvers.exact.incumbent import NoExactDesign
 from oedcone.solvers.exact.rounding import nearest_counts
 
 
@@ -42,7 +42,7 @@ class MISOCP(Solver):
     def _refusal(self, program: Program) -> str | None:
         return form_refusal("socp", program)
 
-    def run(self, program: Program, run: Run) -> Solution:
+    def run(self, program: Program, control: Control) -> Solution:
         from oedcone.solvers.conic.backend import require, solve
         from oedcone.solvers.conic.model import Formulation
 
@@ -50,10 +50,10 @@ class MISOCP(Solver):
         # SCIP's "infeasible" is its own word, so HiGHS is asked whether any whole design exists.
         polytope, everyone = program.polytope, np.arange(program.size)
         if polytope.has_rows and nearest_counts(polytope, program.runs or 1, everyone)[1]:
-            raise NoWholeDesign(feasible=False)
-        witness = Conic("socp").run(replace(program, runs=None), run.inner(run.tol)).witness
+            raise NoExactDesign(feasible=False)
+        witness = Conic("socp").run(replace(program, runs=None), control.inner(control.tol)).witness
         formulation = Formulation(program, "socp")
-        reason = solve(formulation.problem, self.solver, self.options, run)
+        reason = solve(formulation.problem, self.solver, self.options, control)
         if reason == CONVERGED:
             reason = f"{self.solver.upper()} finished its search, which is not checked"
         return Solution(*formulation.design(), witness, reason)

@@ -46,17 +46,17 @@ class Formulation:
                 constraints.append(left == right if equal else left <= right)
         build = partial(forms.socp, runs=program.runs) if form == "socp" else getattr(forms, form)
         self._parts = [build(term, self._free) for term in inner.terms]
-        objective, self._aims = self._combine(inner)
+        objective, self._objectives = self._combine(inner)
         cones = [constraint for part in self._parts for constraint in part.constraints]
-        self.problem = cp.Problem(cp.Maximize(objective), [*constraints, *cones, *self._aims])
+        self.problem = cp.Problem(cp.Maximize(objective), [*constraints, *cones, *self._objectives])
 
     def _combine(self, program: Program) -> tuple[Any, list[Any]]:
         """The objective, and one vector constraint that ties the terms to the aims."""
         if program.single:
             return self._parts[0].level, []
-        powers, goals = program.aims.powers, program.aims.goals
+        powers, goals = program.objectives.powers, program.objectives.goals
         levels = cp.hstack([part.level for part in self._parts])
-        offsets = program.aims.offsets + powers @ [part.log_unit for part in self._parts]
+        offsets = program.objectives.offsets + powers @ [part.log_unit for part in self._parts]
         offsets[:goals] -= offsets[:goals].min()
         objective, is_goal = cp.Variable(name="value"), np.arange(len(offsets)) < goals
         self._logs = not program.runs and not (powers.max(axis=1) == 1).all()
@@ -99,15 +99,15 @@ class Formulation:
             everywhere[index] += weights
             return Expansion(program, everywhere).witness()
         mix = np.ones(1)
-        if self._aims:
-            mix = np.maximum(np.ravel(self._aims[0].dual_value), 0.0)
+        if self._objectives:
+            mix = np.maximum(np.ravel(self._objectives[0].dual_value), 0.0)
             if not self._logs:
                 mix = mix * self._needs
-                mix[program.aims.goals :] /= self.problem.objective.value
-            mix = mix / mix[: program.aims.goals].sum()
+                mix[program.objectives.goals :] /= self.problem.objective.value
+            mix = mix / mix[: program.objectives.goals].sum()
         factors, emphases = [], []
         for part, term, exponent in zip(
-            self._parts, program.terms, mix @ program.aims.powers, strict=True
+            self._parts, program.terms, mix @ program.objectives.powers, strict=True
         ):
             factor, emphasis = part.read()
             trace = float(np.square(term.candidates.root(index, weights) @ factor).sum())

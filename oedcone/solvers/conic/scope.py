@@ -1,6 +1,6 @@
 """Which conic form takes which program, and up to what size. Needs no cvxpy."""
 
-from oedcone.core.information_function import Criterion
+from oedcone.core.information_function import InformationFunction
 from oedcone.core.kiefer import Kiefer
 from oedcone.core.program import Program
 from oedcone.core.worst_variance import WorstVariance
@@ -40,7 +40,7 @@ def elfving_refusal(program: Program) -> str | None:
     return None
 
 
-def _is_quadratic(criterion: Criterion) -> bool:
+def _is_quadratic(criterion: InformationFunction) -> bool:
     return not isinstance(criterion, Kiefer) or criterion.p in (0, -1)
 
 

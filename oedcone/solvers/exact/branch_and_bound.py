@@ -7,8 +7,16 @@ from functools import partial
 
 from oedcone.core.program import Program
 from oedcone.errors import SpecificationError
-from oedcone.solvers.base import CONVERGED, ITERATIONS, Run, Search, Solution, Solver, check_count
-from oedcone.solvers.exact.incumbent import Whole
+from oedcone.solvers.base import (
+    CONVERGED,
+    ITERATIONS,
+    Control,
+    Solution,
+    Solver,
+    TreeProof,
+    check_count,
+)
+from oedcone.solvers.exact.incumbent import Incumbent
 from oedcone.solvers.exact.kl_exchange import Exchanges
 from oedcone.solvers.exact.rounding import round_relaxation
 from oedcone.solvers.exact.tree import Tree
@@ -46,23 +54,23 @@ class BranchAndBound(Solver):
     def name(self) -> str:
         return "branch-and-bound"
 
-    def run(self, program: Program, run: Run) -> Solution:
-        whole = Whole(program, run)
-        round_relaxation(whole)
-        run.record(whole.log_value, whole.log_upper, nodes=0, open_nodes=0)
-        exchanges = Exchanges(whole)
+    def run(self, program: Program, control: Control) -> Solution:
+        incumbent = Incumbent(program, control)
+        round_relaxation(incumbent)
+        control.record(incumbent.log_value, incumbent.log_upper, nodes=0, open_nodes=0)
+        exchanges = Exchanges(incumbent)
         for _ in range(3 * self.heuristic):
-            if not (whole.is_optimal(whole.log_upper) or run.halted()):
+            if not (incumbent.is_optimal(incumbent.log_upper) or control.halted()):
                 exchanges.start()
-        if whole.is_optimal(whole.log_upper) or run.halted():
-            run.record(whole.log_value, whole.log_upper, nodes=0, open_nodes=0)
-            return whole.solution(run.halted() or CONVERGED)
-        tree = Tree(whole, self.memory)
-        budget = math.inf if self.work is None or math.isfinite(run.deadline) else self.work
+        if incumbent.is_optimal(incumbent.log_upper) or control.halted():
+            control.record(incumbent.log_value, incumbent.log_upper, nodes=0, open_nodes=0)
+            return incumbent.solution(control.halted() or CONVERGED)
+        tree = Tree(incumbent, self.memory)
+        budget = math.inf if self.work is None or math.isfinite(control.deadline) else self.work
         most, due, noted = (
             math.inf if self.max_nodes is None else self.max_nodes,
             0.0,
-            whole.log_value,
+            incumbent.log_value,
         )
         reason = None
         while not reason:
@@ -71,34 +79,38 @@ class BranchAndBound(Solver):
                 exchanges.start()
             elif tree.nodes < most:
                 tree.step()
-            reason = CONVERGED if tree.finished else run.halted()
+            reason = CONVERGED if tree.finished else control.halted()
             reason = reason or (
                 UNFINISHED if spent >= budget else ITERATIONS if tree.nodes >= most else None
             )
-            if reason or spent >= due or whole.log_value > noted:
-                due, noted = spent + min(0.1, 2e-4 + spent / 20), whole.log_value
-                bound = min(tree.log_upper, whole.log_upper)
-                run.record(whole.log_value, bound, nodes=tree.nodes, open_nodes=tree.open_nodes)
+            if reason or spent >= due or incumbent.log_value > noted:
+                due, noted = spent + min(0.1, 2e-4 + spent / 20), incumbent.log_value
+                bound = min(tree.log_upper, incumbent.log_upper)
+                control.record(
+                    incumbent.log_value, bound, nodes=tree.nodes, open_nodes=tree.open_nodes
+                )
         # Leaves may be skipped for a gain within 1e-12, which the bound must cover.
-        replay = partial(_replay, whole, self.memory, tree.cutoffs, tree.nodes)
-        return whole.solution(reason, Search(tree.log_upper + 2e-12, tree.nodes, replay))
+        replay = partial(_replay, incumbent, self.memory, tree.cutoffs, tree.nodes)
+        return incumbent.solution(reason, TreeProof(tree.log_upper + 2e-12, tree.nodes, replay))
 
 
 def _heuristic_share(tree: Tree) -> float:
     """The exchanges' work per unit of the tree's: more while the proof looks far away."""
-    whole = tree.whole
-    if tree.work < 0.2 or whole.log_value == -math.inf:
+    incumbent = tree.incumbent
+    if tree.work < 0.2 or incumbent.log_value == -math.inf:
         return 0.25
-    left = (tree.log_upper - whole.log_value) / max(whole.log_upper - whole.log_value, 1e-300)
+    left = (tree.log_upper - incumbent.log_value) / max(
+        incumbent.log_upper - incumbent.log_value, 1e-300
+    )
     return 4.0 if left > 0.75 else 1.0 if left > 0.5 else 0.1
 
 
-def _replay(done: Whole, memory: float, cutoffs: dict[int, float], nodes: int) -> float:
-    whole = Whole(done.program, Run(done.run.tol))
-    whole.relaxation = done.relaxation
+def _replay(done: Incumbent, memory: float, cutoffs: dict[int, float], nodes: int) -> float:
+    incumbent = Incumbent(done.program, Control(done.control.tol))
+    incumbent.relaxation = done.relaxation
     assert done.counts is not None
-    whole.offer(done.counts)
-    tree = Tree(whole, memory, cutoffs)
+    incumbent.offer(done.counts)
+    tree = Tree(incumbent, memory, cutoffs)
     while tree.nodes < nodes and not tree.finished:
         tree.step()
     return tree.log_upper + 2e-12

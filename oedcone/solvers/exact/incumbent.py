@@ -10,11 +10,11 @@ from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import Array
 from oedcone.core.program import Program
 from oedcone.errors import SolverError
-from oedcone.solvers.base import Run, Search, Solution
+from oedcone.solvers.base import Control, Solution, TreeProof
 from oedcone.solvers.working_set import WorkingSet
 
 
-class NoWholeDesign(Exception):
+class NoExactDesign(Exception):
     """It is proven that no design in whole runs is feasible or, if `feasible`, that none is of use.
 
     The modelling layer finds the cause and names it.
@@ -34,12 +34,12 @@ def ridged(program: Program, ridge: float) -> Program:
     return replace(program, terms=tuple(terms))
 
 
-class Whole:
+class Incumbent:
     """One exact solve. `counts` is the best feasible design so far, and `merit` its score."""
 
-    def __init__(self, program: Program, run: Run) -> None:
+    def __init__(self, program: Program, control: Control) -> None:
         assert program.runs is not None
-        self.program, self.run, self.runs = program, run, program.runs
+        self.program, self.control, self.runs = program, control, program.runs
         lower, upper = program.polytope.bounds(np.arange(program.size))
         self.lower, self.upper = (
             np.round(lower * self.runs),
@@ -51,8 +51,8 @@ class Whole:
     @cached_property
     def relaxation(self) -> Solution:
         # The relaxation is where every design starts, so even an expired clock grants it a moment.
-        inner = self.run.inner(max(1e-9, min(self.run.tol / 10, 1e-7)))
-        inner.deadline += max(0.0, 0.3 - self.run.seconds_left)
+        inner = self.control.inner(max(1e-9, min(self.control.tol / 10, 1e-7)))
+        inner.deadline += max(0.0, 0.3 - self.control.seconds_left)
         return WorkingSet().run(replace(self.program, runs=None), inner)
 
     @cached_property
@@ -65,29 +65,29 @@ class Whole:
         return self.prices.log_upper
 
     def is_optimal(self, log_upper: float) -> bool:
-        return self.log_value >= log_upper + 0.9 * math.log1p(-self.run.tol) > -math.inf
+        return self.log_value >= log_upper + 0.9 * math.log1p(-self.control.tol) > -math.inf
 
     def offer(self, counts: Array) -> bool:
         """Keep the design if it is feasible and better than the best. Returns whether it was."""
         index = np.flatnonzero(counts)
-        weights, aims = counts[index] / self.runs, self.program.aims
+        weights, objectives = counts[index] / self.runs, self.program.objectives
         if not self.program.polytope.contains(index, weights):
             return False
         logs = self.program.logs(index, weights)
-        log_value = aims.log_value(logs) if aims.floors_hold(logs) else -math.inf
+        log_value = objectives.log_value(logs) if objectives.efficiencies_hold(logs) else -math.inf
         # The merit only ranks designs that miss a floor.
         gain = log_value > self.log_value + 1e-12 or (
-            self.log_value == -math.inf and aims.merit(logs) > self.merit
+            self.log_value == -math.inf and objectives.merit(logs) > self.merit
         )
         if self.counts is not None and not gain:
             return False
-        self.counts, self.merit, self.log_value = counts.copy(), aims.merit(logs), log_value
+        self.counts, self.merit, self.log_value = counts.copy(), objectives.merit(logs), log_value
         return True
 
-    def solution(self, reason: str, search: Search | None = None) -> Solution:
+    def solution(self, reason: str, search: TreeProof | None = None) -> Solution:
         if self.counts is None or self.log_value == -math.inf:
             if search is not None and search.log_upper == -math.inf:
-                raise NoWholeDesign(feasible=self.counts is not None)
+                raise NoExactDesign(feasible=self.counts is not None)
             raise SolverError(
                 f"The search gave up ({reason}) before it found a design of whole runs that meets"
                 " the constraints and estimates the target. One may exist: allow more time, try"

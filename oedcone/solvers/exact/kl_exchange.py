@@ -11,8 +11,8 @@ from oedcone.core.expansion import Expansion, own_witness
 from oedcone.core.linalg import Array, largest, union
 from oedcone.core.program import Program
 from oedcone.errors import SpecificationError
-from oedcone.solvers.base import CONVERGED, Run, Solution, Solver, check_count
-from oedcone.solvers.exact.incumbent import Whole, ridged
+from oedcone.solvers.base import CONVERGED, Control, Solution, Solver, check_count
+from oedcone.solvers.exact.incumbent import Incumbent, ridged
 from oedcone.solvers.exact.rounding import round_relaxation
 from oedcone.solvers.first_order.exchange import kernel_data
 from oedcone.solvers.first_order.loop import closed_form
@@ -51,29 +51,32 @@ class KLExchange(Solver):
     def name(self) -> str:
         return "kl-exchange"
 
-    def run(self, program: Program, run: Run) -> Solution:
-        whole = Whole(program, run)
+    def run(self, program: Program, control: Control) -> Solution:
+        incumbent = Incumbent(program, control)
         if self.start is None:
-            round_relaxation(whole)
+            round_relaxation(incumbent)
         else:
             counts = np.zeros(program.size)
             counts[: len(self.start)] = self.start
             counts[len(self.start) :] = (
-                whole.runs - counts.sum()
+                incumbent.runs - counts.sum()
             )  # The runs not made, if N is free.
-            if (counts % 1).any() or not whole.offer(counts):
+            if (counts % 1).any() or not incumbent.offer(counts):
                 raise SpecificationError("The starting design must be feasible, in whole runs.")
-        search, open_ended = Exchanges(whole), math.isfinite(run.deadline) and not self.restarts
+        search, open_ended = (
+            Exchanges(incumbent),
+            math.isfinite(control.deadline) and not self.restarts,
+        )
         most = math.inf if open_ended else self.restarts or RESTARTS
-        while not whole.is_optimal(whole.log_upper):
+        while not incumbent.is_optimal(incumbent.log_upper):
             spent = search.starts >= most or (
                 search.work >= WORK and not (open_ended or self.restarts)
             )
-            if reason := run.halted() or ("all starts done" if spent else None):
-                return whole.solution(reason)
+            if reason := control.halted() or ("all starts done" if spent else None):
+                return incumbent.solution(reason)
             search.start()
-            run.record(whole.log_value, whole.log_upper)
-        return whole.solution(CONVERGED)
+            control.record(incumbent.log_value, incumbent.log_upper)
+        return incumbent.solution(CONVERGED)
 
 
 class Exchanges:
@@ -82,21 +85,21 @@ class Exchanges:
     `work` estimates seconds from operation counts, and so is the same on every machine.
     """
 
-    def __init__(self, whole: Whole) -> None:
-        self.whole, self.random = whole, np.random.default_rng(whole.run.seed)
+    def __init__(self, incumbent: Incumbent) -> None:
+        self.incumbent, self.random = incumbent, np.random.default_rng(incumbent.control.seed)
         self.starts, self.work = 0, 0.0
         self._pool: _Pool | None = None
-        self._current, self._value, self._idle = whole.counts, -math.inf, 0
+        self._current, self._value, self._idle = incumbent.counts, -math.inf, 0
 
     def start(self) -> None:
         """Shake the current design, exchange until nothing helps, and offer the result."""
-        whole = self.whole
+        incumbent = self.incumbent
         self.starts, self.work = self.starts + 1, self.work + 1e-4
-        current = self._current if self._current is not None else whole.counts
+        current = self._current if self._current is not None else incumbent.counts
         if current is None:
             return
-        if self._pool is None or whole.program.size > POOL:
-            self._pool = _Pool(whole, self._choose(current))
+        if self._pool is None or incumbent.program.size > POOL:
+            self._pool = _Pool(incumbent, self._choose(current))
             self.work += self._pool.cost
         pool, fresh = self._pool, self._idle >= 8
         x = current[pool.index]
@@ -104,28 +107,28 @@ class Exchanges:
             spare = int(min((x - pool.lower).sum(), 3 * np.count_nonzero(x)))
             moves = 2 * spare if fresh else int(self.random.integers(1, 3 + spare // 4))
             x = pool.shaken(x, moves, self.random)
-        value, work = pool.improve(x, self.random, whole.run)
+        value, work = pool.improve(x, self.random, incumbent.control)
         self.work += work
         self._idle = 0 if fresh or value > self._value + 1e-9 else self._idle + 1
         if fresh or value >= self._value - 1e-9:
-            self._current, self._value = np.zeros(whole.program.size), value
+            self._current, self._value = np.zeros(incumbent.program.size), value
             self._current[pool.index] = x
-            if value > whole.merit:
-                whole.offer(self._current)
-                self.work += 2e-4 * len(whole.program.terms)
+            if value > incumbent.merit:
+                incumbent.offer(self._current)
+                self.work += 2e-4 * len(incumbent.program.terms)
 
     def _choose(self, counts: Array) -> Array:
         """The design's points, those of highest sensitivity under it, and a random sample."""
-        program, support = self.whole.program, np.flatnonzero(counts)
+        program, support = self.incumbent.program, np.flatnonzero(counts)
         if program.size <= POOL:
             return np.arange(program.size)
-        own = own_witness(program, support, counts[support] / self.whole.runs)
-        multipliers = self.whole.relaxation.witness.multipliers
-        scores = sensitivity(program, own or self.whole.relaxation.witness)
+        own = own_witness(program, support, counts[support] / self.incumbent.runs)
+        multipliers = self.incumbent.relaxation.witness.multipliers
+        scores = sensitivity(program, own or self.incumbent.relaxation.witness)
         scores = scores if multipliers is None else program.polytope.reduced(scores, multipliers)
-        scores[self.whole.upper == 0] = -np.inf
+        scores[self.incumbent.upper == 0] = -np.inf
         sample = self.random.integers(program.size, size=2 * POOL // 3)
-        relaxed = self.whole.relaxation
+        relaxed = self.incumbent.relaxation
         heavy = relaxed.index[largest(relaxed.weights, POOL // 6)]
         return union(support, largest(scores, POOL // 6), heavy, sample)
 
@@ -133,15 +136,17 @@ class Exchanges:
 class _Pool:
     """Some candidates in memory, with the constraints as slacks that must stay in [0, give]."""
 
-    def __init__(self, whole: Whole, index: Array) -> None:
-        polytope, runs = whole.program.polytope, whole.runs
-        free = Program(whole.program.terms, whole.program.aims, polytope.box(polytope.size))
+    def __init__(self, incumbent: Incumbent, index: Array) -> None:
+        polytope, runs = incumbent.program.polytope, incumbent.runs
+        free = Program(
+            incumbent.program.terms, incumbent.program.objectives, polytope.box(polytope.size)
+        )
         self.program = ridged(free.restrict(index).program, RIDGE)
         self.index, self.runs, self.lower, self.upper = (
             index,
             runs,
-            whole.lower[index],
-            whole.upper[index],
+            incumbent.lower[index],
+            incumbent.upper[index],
         )
         self.rows = np.ascontiguousarray(polytope.columns(index).T)
         tolerance = 1e-11 * np.maximum(np.abs(polytope.rhs) * runs, 1e-2)
@@ -170,10 +175,12 @@ class _Pool:
                 x = trial
         return x
 
-    def improve(self, x: Array, random: np.random.Generator, run: Run) -> tuple[float, float]:
+    def improve(
+        self, x: Array, random: np.random.Generator, control: Control
+    ) -> tuple[float, float]:
         """Exchange in place. Returns the ridged log value and the work."""
         if self.data is None:
-            return self._descend(x, random, run)
+            return self._descend(x, random, control)
         from oedcone.solvers.kernels import tabu_search
 
         columns, weight, base, offset = self.data
@@ -196,7 +203,9 @@ class _Pool:
         )
         return value + offset, 1e-4 + per_step * (steps + n)
 
-    def _descend(self, x: Array, random: np.random.Generator, run: Run) -> tuple[float, float]:
+    def _descend(
+        self, x: Array, random: np.random.Generator, control: Control
+    ) -> tuple[float, float]:
         """For any objective: score a batch of exchanges exactly, take the best, and repeat."""
         program, work = self.program, 0.0
         batch = max(40, min(1500, 4_000_000 // (len(program.terms) * program.rank**3 * 4)))
@@ -208,10 +217,10 @@ class _Pool:
                 out, into = candidates.dense[givers], candidates.dense[takers]
                 change = into.transpose(0, 2, 1) @ into - out.transpose(0, 2, 1) @ out
                 logs.append(criterion.log_values(root.T @ root + change / self.runs))
-            merits = program.aims.merits(np.array(logs))
+            merits = program.objectives.merits(np.array(logs))
             work += len(logs) * (4e-4 + len(givers) * (3e-6 + 2e-7 * program.rank**2))
             best = int(merits.argmax())
-            if merits[best] <= merits[0] + 1e-9 or run.halted():
+            if merits[best] <= merits[0] + 1e-9 or control.halted():
                 return float(merits[0]), work
             x[givers[best]] -= 1
             x[takers[best]] += 1

@@ -12,7 +12,7 @@ from oedcone.core.linalg import Array
 from oedcone.core.linear_programmes import feasible_vertex
 from oedcone.core.program import Program
 from oedcone.errors import SolverError
-from oedcone.solvers.base import CONVERGED, Run, Solution
+from oedcone.solvers.base import CONVERGED, Control, Solution
 from oedcone.solvers.central_path import Schedule, follow_path
 from oedcone.solvers.exact.incumbent import ridged
 from oedcone.solvers.first_order.exchange import kernel_data
@@ -38,15 +38,15 @@ class Relaxed(NamedTuple):
 class Relaxer:
     """Solves nodes by the compiled exchange where it applies, and by Newton's method otherwise."""
 
-    def __init__(self, program: Program, run: Run) -> None:
+    def __init__(self, program: Program, control: Control) -> None:
         assert program.runs is not None
-        self.program, self.run, self.runs = (
+        self.program, self.control, self.runs = (
             replace(program, runs=None, start=None),
-            run,
+            control,
             program.runs,
         )
         # The ridge keeps singular nodes solvable, and raises a bound by far less than tol.
-        self.ridged = ridged(self.program, max(1e-13, min(1e-9, run.tol * 1e-3)))
+        self.ridged = ridged(self.program, max(1e-13, min(1e-9, control.tol * 1e-3)))
         criterion, self.data = closed_form(program), None
         if criterion and not program.polytope.has_rows and len(criterion.sizes) == program.rank:
             columns, weight, base, offset = kernel_data(criterion, self.ridged)
@@ -76,7 +76,7 @@ class Relaxer:
             upper,
             x,
             self.runs,
-            self.run.tol / 10,
+            self.control.tol / 10,
             cutoff - offset,
             self.notes,
             surplus,
@@ -87,11 +87,11 @@ class Relaxer:
         box = replace(self.program.polytope, lower=lower / self.runs, upper=upper / self.runs)
         node, free = replace(self.program, polytope=box), np.flatnonzero(upper > lower)
         work = 2e-4 * len(node.terms)
-        if node.aims.merit(node.logs(np.arange(node.size), upper)) == -math.inf:
+        if node.objectives.merit(node.logs(np.arange(node.size), upper)) == -math.inf:
             return Relaxed(-math.inf, start, work=work)
         small, inner = (
             replace(self.ridged, polytope=box).restrict(free),
-            self.run.inner(self.run.tol / 10),
+            self.control.inner(self.control.tol / 10),
         )
         solution: Solution
         if len(free) > 600:

@@ -10,8 +10,8 @@ from oedcone.core.certificate import sensitivity
 from oedcone.core.linalg import NO_INDEX, Array, largest, pivots, row_space, spread, union, weighted
 from oedcone.core.polytope import Polytope
 from oedcone.core.program import Program, Term
-from oedcone.solvers.base import Run, Solution, Solver
-from oedcone.solvers.exact.incumbent import NoWholeDesign, Whole
+from oedcone.solvers.base import Control, Solution, Solver
+from oedcone.solvers.exact.incumbent import Incumbent, NoExactDesign
 
 MAX_CUTS = 40
 MAX_NODES = 2000
@@ -32,10 +32,10 @@ class Round(Solver):
     def name(self) -> str:
         return "round"
 
-    def run(self, program: Program, run: Run) -> Solution:
-        whole = Whole(program, run)
-        round_relaxation(whole)
-        return whole.solution("rounded; no search for a better design")
+    def run(self, program: Program, control: Control) -> Solution:
+        incumbent = Incumbent(program, control)
+        round_relaxation(incumbent)
+        return incumbent.solution("rounded; no search for a better design")
 
 
 def efficient_rounding(weights: Array, runs: int) -> Array:
@@ -48,10 +48,10 @@ def efficient_rounding(weights: Array, runs: int) -> Array:
     return np.asarray(counts)
 
 
-def round_relaxation(whole: Whole) -> None:
+def round_relaxation(incumbent: Incumbent) -> None:
     """Offer a rounded design. Raises NoWholeDesign if the MILP proves that there is none."""
-    program, runs, polytope = whole.program, whole.runs, whole.program.polytope
-    weights = whole.relaxation.scattered(program.size)
+    program, runs, polytope = incumbent.program, incumbent.runs, incumbent.program.polytope
+    weights = incumbent.relaxation.scattered(program.size)
     support = np.flatnonzero(weights > 1e-6 * weights.max())
     backbone = _backbone(program, support, weights[support])
     if not polytope.has_rows:
@@ -59,15 +59,15 @@ def round_relaxation(whole: Whole) -> None:
         kept = np.array(list(dict.fromkeys([*backbone, *others]))[:runs])
         counts = np.zeros(program.size)
         counts[kept] = efficient_rounding(weights[kept] / weights[kept].sum(), runs)
-        if whole.offer(counts) and whole.merit > -math.inf:
+        if incumbent.offer(counts) and incumbent.merit > -math.inf:
             return
-    witness = whole.relaxation.witness
+    witness = incumbent.relaxation.witness
     reduced = sensitivity(program, witness)
     if witness.multipliers is not None:
         reduced = polytope.reduced(reduced, witness.multipliers)
     near = union(
         support,
-        program.anchor.index,
+        program.feasible_start.index,
         polytope.held,
         largest(reduced, 200),
         spread(program.size, 200),
@@ -80,7 +80,7 @@ def round_relaxation(whole: Whole) -> None:
     )
     cuts: list[tuple[Array, int]] = []
     while len(cuts) <= MAX_CUTS:
-        seconds = min(max(whole.run.seconds_left, 1.0), MILP_SECONDS)
+        seconds = min(max(incumbent.control.seconds_left, 1.0), MILP_SECONDS)
         found, proven = nearest_counts(
             polytope, runs, near, weights * runs, backbone, price, cuts, seconds
         )
@@ -88,12 +88,12 @@ def round_relaxation(whole: Whole) -> None:
             near = np.arange(program.size)
         elif found is None:
             if proven:
-                raise NoWholeDesign(feasible=bool(cuts))
+                raise NoExactDesign(feasible=bool(cuts))
             return
         else:
-            whole.offer(found)
+            incumbent.offer(found)
             new = [cut for term in program.terms if (cut := _cut(term, np.flatnonzero(found)))]
-            if whole.merit > -math.inf or not new or whole.run.halted():
+            if incumbent.merit > -math.inf or not new or incumbent.control.halted():
                 return
             cuts += new[:1]
 

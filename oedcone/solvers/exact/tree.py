@@ -9,7 +9,7 @@ import numpy as np
 from oedcone.core.certificate import normal_mix, sensitivity
 from oedcone.core.linalg import Array
 from oedcone.core.program import Program
-from oedcone.solvers.exact.incumbent import Whole
+from oedcone.solvers.exact.incumbent import Incumbent
 from oedcone.solvers.exact.relaxations import Relaxer
 
 Node = tuple[float, int, Array]
@@ -24,9 +24,9 @@ class Tree:
     """
 
     def __init__(
-        self, whole: Whole, memory: float, cutoffs: dict[int, float] | None = None
+        self, incumbent: Incumbent, memory: float, cutoffs: dict[int, float] | None = None
     ) -> None:
-        self.whole, self.nodes, self.work = whole, 0, 0.0
+        self.incumbent, self.nodes, self.work = incumbent, 0, 0.0
         self.closed = -math.inf
         """The largest bound of anything discarded."""
         self.cutoffs, self._replaying, self.cutoff = cutoffs or {}, cutoffs is not None, -math.inf
@@ -36,26 +36,33 @@ class Tree:
         self._root(memory)
 
     def _raise_cutoff(self) -> None:
-        earned = self.whole.log_value + math.log1p(self.whole.run.tol / 2)
+        earned = self.incumbent.log_value + math.log1p(self.incumbent.control.tol / 2)
         if not self._replaying and earned > self.cutoff:
             self.cutoffs[self.nodes] = earned
         self.cutoff = self.cutoffs.get(self.nodes, self.cutoff)
 
     def _root(self, memory: float) -> None:
         """Fix what the relaxation's certificate allows, and keep the candidates that remain."""
-        whole, program, witness = self.whole, self.whole.program, self.whole.relaxation.witness
-        prices, start = whole.prices, whole.relaxation.scattered(program.size) * whole.runs
-        box = np.array([whole.lower, whole.upper, start])
+        incumbent, program, witness = (
+            self.incumbent,
+            self.incumbent.program,
+            self.incumbent.relaxation.witness,
+        )
+        prices, start = (
+            incumbent.prices,
+            incumbent.relaxation.scattered(program.size) * incumbent.runs,
+        )
+        box = np.array([incumbent.lower, incumbent.upper, start])
         if math.isfinite(prices.log_upper) and prices.log_upper > self.cutoff:
             reduced = program.polytope.reduced(sensitivity(program, witness), prices.multipliers)
-            surplus = (reduced - prices.threshold) / (prices.ceiling * whole.runs)
+            surplus = (reduced - prices.threshold) / (prices.ceiling * incumbent.runs)
             self._tighten(box, prices.log_upper, surplus, float(normal_mix(program, witness).sum()))
         self.index = np.flatnonzero(box[1] > 0)
         free = Program(
-            program.terms, program.aims, replace(program.polytope, lower=None, upper=None)
+            program.terms, program.objectives, replace(program.polytope, lower=None, upper=None)
         )
         self._relax = Relaxer(
-            replace(free.restrict(self.index).program, runs=whole.runs), whole.run
+            replace(free.restrict(self.index).program, runs=incumbent.runs), incumbent.control
         )
         self._most_open = memory / (24 * len(self.index) + 300)
         self._queue.append((-prices.log_upper, 0, np.ascontiguousarray(box[:, self.index])))
@@ -72,7 +79,7 @@ class Tree:
     def log_upper(self) -> float:
         """No exact design has a larger log value."""
         waiting = [-node[0] for node in (*self._queue[:1], *self._stack)]
-        return max(self.closed, self.whole.log_value, *waiting)
+        return max(self.closed, self.incumbent.log_value, *waiting)
 
     def step(self) -> None:
         """Bound one node, and discard or split it."""
@@ -97,16 +104,16 @@ class Tree:
 
     def _is_leaf(self, lower: Array, upper: Array) -> bool:
         """Whether the box holds one design at most; that design is then offered."""
-        least, most, runs = lower.sum(), upper.sum(), self.whole.runs
+        least, most, runs = lower.sum(), upper.sum(), self.incumbent.runs
         if runs in (least, most):
             self._offer(lower if least == runs else upper)
         return bool(least >= runs or most <= runs)
 
     def _offer(self, counts: Array) -> None:
-        full = np.zeros(self.whole.program.size)
+        full = np.zeros(self.incumbent.program.size)
         full[self.index] = counts
-        self.whole.offer(full)
-        self.work += 1.5e-4 * len(self.whole.program.terms)
+        self.incumbent.offer(full)
+        self.work += 1.5e-4 * len(self.incumbent.program.terms)
 
     def _tighten(
         self, box: Array, bound: float, surplus: Array | None, exponent: float
@@ -120,7 +127,7 @@ class Tree:
                 max(self.closed, cutoff),
             )
         surplus = np.zeros(box.shape[1]) if surplus is None else surplus
-        return tighten(box[0], box[1], box[2], surplus, margin, self.whole.runs)
+        return tighten(box[0], box[1], box[2], surplus, margin, self.incumbent.runs)
 
     def _split(self, box: Array, bound: float, branch: int) -> None:
         lower, upper, x = box[:, branch]

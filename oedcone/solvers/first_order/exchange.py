@@ -11,7 +11,7 @@ from oedcone.core.expansion import Expansion
 from oedcone.core.kiefer import Kiefer
 from oedcone.core.linalg import Array
 from oedcone.core.program import Program
-from oedcone.solvers.base import Run, Solution, Solver, check_choice, check_count
+from oedcone.solvers.base import Control, Solution, Solver, check_choice, check_count
 from oedcone.solvers.first_order import starts
 from oedcone.solvers.first_order.line_search import line_search
 from oedcone.solvers.first_order.loop import Rule, Steps, closed_form, iterate, smooth_refusal
@@ -43,7 +43,7 @@ class Exchange(Solver):
     def _refusal(self, program: Program) -> str | None:
         return smooth_refusal(program, box=True)
 
-    def run(self, program: Program, run: Run) -> Solution:
+    def run(self, program: Program, control: Control) -> Solution:
         presolved = program.presolved()
         inner, total = presolved.program, presolved.program.polytope.total
         room = np.minimum(inner.polytope.bounds(np.arange(inner.size))[1], total)
@@ -58,7 +58,7 @@ class Exchange(Solver):
         x = starts.require_regular(inner, starts.project(point, room, total))
         criterion = closed_form(inner)
         steps = _Searched(room) if criterion is None else _Compiled(criterion, inner, room)
-        return iterate(inner, run, steps, x, self.max_iterations).lifted(presolved)
+        return iterate(inner, control, steps, x, self.max_iterations).lifted(presolved)
 
 
 def kernel_data(criterion: Kiefer, program: Program) -> tuple[Array, Array, Array, float]:

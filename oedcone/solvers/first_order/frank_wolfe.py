@@ -11,7 +11,7 @@ from oedcone.core.expansion import Expansion
 from oedcone.core.kiefer import Kiefer
 from oedcone.core.linalg import Array
 from oedcone.core.program import Program, Term
-from oedcone.solvers.base import Run, Solution, Solver, check_choice, check_count
+from oedcone.solvers.base import Control, Solution, Solver, check_choice, check_count
 from oedcone.solvers.first_order import starts
 from oedcone.solvers.first_order.line_search import line_search
 from oedcone.solvers.first_order.loop import Rule, Steps, closed_form, iterate, smooth_refusal
@@ -53,18 +53,18 @@ class FrankWolfe(Solver):
             return "eliminate=True is for D on all parameters, with one response"
         return smooth_refusal(program)
 
-    def run(self, program: Program, run: Run) -> Solution:
+    def run(self, program: Program, control: Control) -> Solution:
         criterion = _closed(program)
         rule = _Searched(self.away) if criterion is None else _Closed(self, criterion, program)
-        return iterate(program, run, rule, self._start(program, run), self.max_iterations)
+        return iterate(program, control, rule, self._start(program, control), self.max_iterations)
 
-    def _start(self, program: Program, run: Run) -> Array:
+    def _start(self, program: Program, control: Control) -> Array:
         if not isinstance(self.start, str):
             return starts.require_regular(program, starts.given(self.start, program.size))
         if self.start != "mv":
             return (starts.uniform if self.start == "khachiyan" else starts.kumar_yildirim)(program)
         terms = tuple(Term(c, Kiefer.of(0.0, np.eye(c.rank))) for c, _ in program.terms)
-        rough = AwayStep().run(replace(program, terms=terms), run.inner(0.5))
+        rough = AwayStep().run(replace(program, terms=terms), control.inner(0.5))
         return rough.scattered(program.size)
 
 

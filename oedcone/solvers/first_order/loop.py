@@ -11,7 +11,7 @@ from oedcone.core.expansion import Expansion
 from oedcone.core.kiefer import Kiefer
 from oedcone.core.linalg import Array
 from oedcone.core.program import Program
-from oedcone.solvers.base import CONVERGED, ITERATIONS, STALLED, Run, Solution
+from oedcone.solvers.base import CONVERGED, ITERATIONS, STALLED, Control, Solution
 
 
 class Steps(NamedTuple):
@@ -37,20 +37,22 @@ class Rule(ABC):
         return True
 
 
-def iterate(program: Program, run: Run, rule: Rule, x: Array, max_iterations: int) -> Solution:
+def iterate(
+    program: Program, control: Control, rule: Rule, x: Array, max_iterations: int
+) -> Solution:
     """From weights at which M is non-singular. The program has no rows and no lower bounds."""
-    goal, done, kind, best = -0.9 * math.log1p(-run.tol), 0, "start", None
+    goal, done, kind, best = -0.9 * math.log1p(-control.tol), 0, "start", None
     at = Expansion(program, x)
     while True:
         gap = math.log1p(max(0.0, program.polytope.fill(at.gradient).gain - at.gradient @ x))
-        run.record(at.value, at.value + gap, step=kind)
+        control.record(at.value, at.value + gap, step=kind)
         if best is None or gap <= max(best[0], goal):
             best = gap, x, at
-        reason = CONVERGED if gap <= goal and rule.settled(x, at, goal) else run.halted()
+        reason = CONVERGED if gap <= goal and rule.settled(x, at, goal) else control.halted()
         if reason or done >= max_iterations:
             break
         try:
-            steps = rule.advance(x.copy(), at, max_iterations - done, goal, run.halted)
+            steps = rule.advance(x.copy(), at, max_iterations - done, goal, control.halted)
             if not steps.kinds:
                 raise np.linalg.LinAlgError("no step")
             at, x = Expansion(program, steps.weights), steps.weights
@@ -59,7 +61,7 @@ def iterate(program: Program, run: Run, rule: Rule, x: Array, max_iterations: in
             break
         if len(steps.kinds) > 1:
             values, bounds = np.exp(steps.log_values), np.exp(-np.maximum(steps.gaps, 0.0))
-            run.extend(value=values, efficiency_bound=bounds, step=steps.kinds[:-1])
+            control.extend(value=values, efficiency_bound=bounds, step=steps.kinds[:-1])
         done, kind = done + len(steps.kinds), steps.kinds[-1]
     # The gap does not fall at every step, so the best witness may be an earlier one.
     weights = x if at.value >= best[2].value else best[1]

@@ -12,7 +12,7 @@ from oedcone.core.kiefer import Kiefer
 from oedcone.core.linalg import Array
 from oedcone.core.program import Program
 from oedcone.errors import SpecificationError
-from oedcone.solvers.base import Run, Solution, Solver, check_count
+from oedcone.solvers.base import Control, Solution, Solver, check_count
 from oedcone.solvers.first_order.loop import Rule, Steps, iterate, smooth_refusal
 from oedcone.solvers.first_order.starts import uniform
 
@@ -43,9 +43,9 @@ class Multiplicative(Solver):
     def _refusal(self, program: Program) -> str | None:
         return smooth_refusal(program)
 
-    def run(self, program: Program, run: Run) -> Solution:
+    def run(self, program: Program, control: Control) -> Solution:
         power = self.power or min(_safe_power(term.criterion) for term in program.terms)
-        return iterate(program, run, _Scaling(power), uniform(program), self.max_iterations)
+        return iterate(program, control, _Scaling(power), uniform(program), self.max_iterations)
 
 
 def _safe_power(criterion: Any) -> float:

@@ -12,7 +12,7 @@ from pytest import approx
 import oedcone as oed
 from benchmarks.problems import clusters, quad
 from oedcone.solvers import BranchAndBound, KLExchange
-from oedcone.solvers.base import Run
+from oedcone.solvers.base import Control
 from oedcone.solvers.exact.rounding import efficient_rounding
 from oedcone.solvers.jit import compiled, off_the_clock
 from tests.reference import all_counts, information, phi, unfinished, variances
@@ -226,7 +226,7 @@ def test_compiling_does_not_use_up_the_time_limit():
     def _twice(x):
         return 2 * x
 
-    run = Run(deadline=0.0)
+    run = Control(deadline=0.0)
     with off_the_clock(run):
         compiled(_twice).compile("(float64,)")
     assert run.deadline > 0

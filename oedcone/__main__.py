@@ -6,7 +6,7 @@ import numpy as np
 
 import oedcone as oed
 from oedcone.solvers.conic.backend import installed
-from oedcone.solvers.dispatch import METHODS
+from oedcone.solvers.methods import METHODS
 
 
 def main() -> int:

@@ -11,8 +11,9 @@ import pandas as pd
 from oedcone.core.kiefer import log_mean
 from oedcone.core.linalg import EPS, Array, graded_svd
 from oedcone.display.blocks import Block, Displayed, Facts, Heading, counted, number
-from oedcone.display.wording import listing, real_array
+from oedcone.display.wording import listing
 from oedcone.errors import NotEstimableError, SpecificationError
+from oedcone.language.arguments import real_array
 from oedcone.language.criteria import Phi
 from oedcone.problem import Problem
 from oedcone.report.evaluation import frozen

@@ -39,9 +39,10 @@ from oedcone.report.plan import Plan
 from oedcone.report.progress import check_tol, running
 from oedcone.report.result import Result
 from oedcone.report.statement import statement
-from oedcone.search.driver import Task
-from oedcone.solvers import dispatch
+from oedcone.search import driver
+from oedcone.search.plan import cross_check_methods, plan
 from oedcone.solvers.base import Solver
+from oedcone.solvers.methods import resolve
 
 _PARTS = ("space", "model", "criterion", "constraints", "runs", "existing")
 EXACT_CHECK_SECONDS = 60.0
@@ -92,7 +93,7 @@ class Problem(Displayed):
             runs,
             is_exact and runs is not None,
         )
-        self._model, self._task = model, Task(specification)
+        self._model, self._compiled = model, driver.compile_problem(specification)
         return self
 
     @classmethod
@@ -134,7 +135,7 @@ class Problem(Displayed):
     @property
     def space(self) -> Space:
         """The candidates."""
-        return self._task.specification.experiment.space
+        return self._compiled.experiment.space
 
     @property
     def model(self) -> Model:
@@ -144,22 +145,22 @@ class Problem(Displayed):
     @property
     def criterion(self) -> Criterion:
         """The criterion."""
-        return self._task.specification.criterion
+        return self._compiled.specification.criterion
 
     @property
     def constraints(self) -> tuple[Any, ...]:
         """The side conditions."""
-        return tuple(self._task.specification.constraints.values())
+        return tuple(self._compiled.specification.constraints.values())
 
     @property
     def runs(self) -> int | str | None:
         """The number of runs, "free", or None for an approximate problem."""
-        return self._task.specification.runs if self._task.specification.is_exact else None
+        return self._compiled.specification.runs if self._compiled.specification.is_exact else None
 
     @property
     def parameters(self) -> list[str]:
         """The parameters' names, in the order of M."""
-        return list(self._task.specification.experiment.fitted.parameters)
+        return list(self._compiled.experiment.fitted.parameters)
 
     @property
     def regressors(self) -> Any:
@@ -168,8 +169,7 @@ class Problem(Displayed):
         It is m×n, or m×r×n for several responses. A `Prior` adds a first axis of scenarios.
         """
         found = [
-            rows[:, 0] if rows.shape[1] == 1 else rows
-            for rows in self._task.specification.experiment.rows
+            rows[:, 0] if rows.shape[1] == 1 else rows for rows in self._compiled.experiment.rows
         ]
         if is_dask(found[0]):
             return found[0]
@@ -182,7 +182,7 @@ class Problem(Displayed):
         for name in parts:
             if name not in _PARTS:
                 raise unknown("part", name, _PARTS, " of a problem")
-        specification, model = self._task.specification, parts.get("model", self._model)
+        specification, model = self._compiled.specification, parts.get("model", self._model)
         experiment = specification.experiment
         with one_blas_thread():
             if parts.keys() & {"space", "model", "existing"}:
@@ -203,7 +203,7 @@ class Problem(Displayed):
     def relaxed(self) -> "Problem":
         """The same problem with fractions of runs allowed."""
         relaxed = object.__new__(Problem)
-        relaxed._model, relaxed._task = self._model, self._task.relaxed()
+        relaxed._model, relaxed._compiled = self._model, self._compiled.relaxed()
         return relaxed
 
     def solve(
@@ -222,7 +222,7 @@ class Problem(Displayed):
         for a status line (by default, on long runs in a terminal or notebook), or a function that
         gets each row of the history.
         """
-        result = self._solve(dispatch.resolve(method), tol, time_limit, seed, progress)
+        result = self._solve(resolve(method), tol, time_limit, seed, progress)
         if not result.is_optimal:
             warnings.warn(
                 f"{result.method} stopped ({result.stop_reason}) with an efficiency of at least"
@@ -234,7 +234,9 @@ class Problem(Displayed):
 
     def _solve(self, solver: Solver | None, *options: Any) -> Result:
         with running(*options) as control, one_blas_thread():
-            return Result._of(self._task.solve(solver, control), control.tol, control.history)
+            return Result._of(
+                *driver.solve(self._compiled, solver, control), control.tol, control.history
+            )
 
     def evaluate(self, design: Any, *, tol: float = 1e-6, **options: Any) -> Result:
         """Score anyone's design against the optimum.
@@ -245,9 +247,9 @@ class Problem(Displayed):
         """
         tol = check_tol(tol)
         with one_blas_thread():
-            placed = place(design, self._task.specification.experiment, "The design", options)
-            evaluation = Evaluation.placed(self._task, placed)
-            certificate = Certificate(evaluation, self._task.reference)
+            placed = place(design, self._compiled.experiment, "The design", options)
+            evaluation = Evaluation.placed(self._compiled, placed)
+            certificate = Certificate(evaluation, self._compiled.reference)
         broken = "; ".join(evaluation.violations)
         reason = f"infeasible: it breaks {broken}" if broken else "scored as given"
         return Result(evaluation, certificate, tol, "evaluate", reason, [])
@@ -284,13 +286,13 @@ class Problem(Displayed):
         `time_limit` is per method. For an exact problem it is 60 seconds by default.
         """
         with running(tol, time_limit, 0, False), one_blas_thread():
-            program = self._task.compiled.program
+            program = self._compiled.program
         absent = None
         if methods is None:
-            solvers, absent = dispatch.cross_check_methods(program)
+            solvers, absent = cross_check_methods(program)
         else:
             listed = [methods] if isinstance(methods, str | Solver) else methods
-            solvers = [dispatch.resolve(m) or self._task.route().solver for m in listed]
+            solvers = [resolve(m) or plan(self._compiled).solver for m in listed]
             if len(kinds := {solver.kind for solver in solvers}) == 1:
                 absent = f"Only {kinds.pop()} methods were asked for."
         if time_limit is None and program.runs is not None:
@@ -312,12 +314,12 @@ class Problem(Displayed):
     def plan(self) -> Plan:
         """The method that "auto" takes and why, and whether each other method applies."""
         with one_blas_thread():
-            return Plan(self._task.compiled.program, self._task.route())
+            return Plan(self._compiled.program, plan(self._compiled))
 
     def to_cvxpy(self, form: str | None = None) -> CvxpyModel:
         """The cvxpy model: "lp", "socp" or "sdp"; by default the SOCP where there is one."""
         with one_blas_thread():
-            return CvxpyModel(self._task, form)
+            return CvxpyModel(self._compiled, form)
 
     def _blocks(self) -> list[Block]:
-        return statement(self._task.specification, self._model)
+        return statement(self._compiled.specification, self._model)

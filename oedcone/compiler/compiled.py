@@ -1,81 +1,133 @@
-"""A problem compiled and checked: after this, only a solver can fail."""
+"""Compile: from a Specification to a Program, or to the reason why no design exists."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
+import pandas as pd
+
 from oedcone.compiler import diagnosis, exact_diagnosis
-from oedcone.compiler.translation import Optimum, Translation
+from oedcone.compiler.experiment import Experiment
+from oedcone.compiler.specification import Specification
+from oedcone.compiler.translation import Translation
+from oedcone.core.certify import CertifiedDesign
 from oedcone.core.feasible_start import SparseDesign, find_feasible_start
+from oedcone.core.lazy import cached_property
 from oedcone.core.linear_programmes import feasible_vertex
 from oedcone.core.objectives import EFFICIENCY_TOLERANCE, Objectives
 from oedcone.core.program import Program
 from oedcone.errors import InfeasibleError
-from oedcone.solvers import dispatch
-from oedcone.solvers.base import Control
-
-REFERENCE_TOL = 1e-8
-"""How closely the optimum behind an efficiency is found."""
+from oedcone.language.criteria import Criterion
 
 
-@dataclass(frozen=True, eq=False)
-class Compiled:
-    layout: Translation
-    program: Program
+class Auxiliary(NamedTuple):
+    """How to solve the further problems that compiling raises. The floor above supplies it.
+
+    An efficiency is a ratio to an optimum, so a problem that speaks of efficiencies can be
+    written down only once those optima are known.
+    """
+
+    solve_problem: Callable[["CompiledProblem"], tuple["CompiledProblem", CertifiedDesign]]
+    solve_program: Callable[[Program], CertifiedDesign]
 
 
-class Solved(NamedTuple):
-    compiled: Compiled
-    outcome: dispatch.CertifiedDesign
+class CompiledProblem(Translation):
+    """A `program` for the solvers, with the way back from its arrays to the user's names."""
 
+    def __init__(self, specification: Specification, auxiliary: Auxiliary) -> None:
+        super().__init__(specification)
+        self._auxiliary = auxiliary
 
-def compile_layout(layout: Translation, optimum: Optimum) -> Compiled:
-    """Raises InfeasibleError or NotEstimableError, with the cause, where no design exists."""
-    diagnosis.check_candidates(layout)
-    feasible = layout.polytope()
-    feasible_start = find_feasible_start(feasible, layout.candidates)
-    if feasible_start is None:
-        if (
-            layout.specification.is_exact
-            and feasible_vertex(layout.polytope(is_exact=False)) is not None
-        ):
-            raise exact_diagnosis.no_exact_design(layout, feasible=False)
-        raise diagnosis.infeasible(layout)
-    if not feasible.is_simplex:
-        diagnosis.check_reachable(layout, feasible_start)
-    program = replace(layout.program(feasible, optimum), start=feasible_start)
-    if layout.specification.is_exact:
-        exact_diagnosis.check_runs(layout, program)
-    return Compiled(
-        layout,
-        _with_floors(layout, program) if program.objectives.has_efficiency_constraints else program,
-    )
+    def variant(self, specification: Specification) -> "CompiledProblem":
+        """Another specification, compiled in the same way."""
+        return CompiledProblem(specification, self._auxiliary)
 
+    def on(self, experiment: Experiment) -> "CompiledProblem":
+        """The same criterion and constraints on other points."""
+        if experiment is self.experiment:
+            return self
+        return self.variant(replace(self.specification, experiment=experiment))
 
-def _with_floors(layout: Translation, program: Program) -> Program:
-    """Maximise the least floor, and move the anchor so far towards that design that all hold."""
-    objectives, efficiency_constraints = (
-        program.objectives,
-        list(layout.specification.efficiency_constraints),
-    )
+    def with_candidates(self, points: pd.DataFrame) -> "CompiledProblem":
+        """The problem with more points of its region as candidates."""
+        return self.on(self.experiment.extended(points, searched=True))
 
-    def best(names: list[str]) -> dispatch.CertifiedDesign:
-        rows = [objectives.goals + efficiency_constraints.index(name) for name in names]
-        used = objectives.powers[rows].sum(axis=0) > 0
-        terms = tuple(term for term, needed in zip(program.terms, used, strict=True) if needed)
-        least = Objectives(objectives.powers[rows][:, used], objectives.offsets[rows], len(rows))
-        return dispatch.solve(Program(terms, least, program.polytope), None, Control(REFERENCE_TOL))
+    def relaxed(self) -> "CompiledProblem":
+        """The problem with fractions of runs allowed."""
+        if not self.specification.is_exact:
+            return self
+        return self.variant(replace(self.specification, is_exact=False))
 
-    found = best(efficiency_constraints)
-    if found.log_upper < -EFFICIENCY_TOLERANCE:
-        names = diagnosis.smallest(
-            efficiency_constraints, lambda some: best(some).log_upper < -EFFICIENCY_TOLERANCE
-        )
-        raise InfeasibleError(
-            f"No design meets these constraints together: {'; '.join(names)}. At best, all reach"
-            f" {math.exp(best(names).log_upper):.4%} of their levels. Lower one of them."
-        )
-    share = math.exp(-min(max(found.log_value / 2, 1e-9), 0.5))
-    return replace(
-        program, start=program.feasible_start.mixed(SparseDesign(found.index, found.weights), share)
-    )
+    @cached_property
+    def program(self) -> Program:
+        """Raises InfeasibleError or NotEstimableError, with the cause, where no design exists."""
+        is_exact = self.specification.is_exact
+        diagnosis.check_candidates(self)
+        polytope = self.polytope()
+        start = find_feasible_start(polytope, self.candidates)
+        if start is None:
+            if is_exact and feasible_vertex(self.polytope(is_exact=False)) is not None:
+                raise exact_diagnosis.no_exact_design(self, feasible=False)
+            raise diagnosis.infeasible(self)
+        if not polytope.is_simplex:
+            diagnosis.check_reachable(self, start)
+        program = replace(self.assemble(polytope, self._optimum), start=start)
+        if is_exact:
+            exact_diagnosis.check_runs(self, program)
+        if program.objectives.has_efficiency_constraints:
+            return replace(program, start=self._efficient_start(program))
+        return program
+
+    @cached_property
+    def reference(self) -> tuple["CompiledProblem", CertifiedDesign]:
+        """An optimum whose witness gives a tight bound, to score other designs by.
+
+        On a continuous region it lies on a longer list of points, so its problem comes with it.
+        """
+        return self._auxiliary.solve_problem(self)
+
+    def _optimum(self, criterion: Criterion, scenario: int | None) -> float:
+        """A criterion's best log value under the linear constraints, in approximate designs."""
+        known = self.specification.optima
+        if (criterion, scenario) not in known:
+            alone = replace(
+                self.specification,
+                criterion=criterion,
+                constraints=dict(self.specification.linear),
+                is_exact=False,
+                scenario=scenario,
+            )
+            _, best = self._auxiliary.solve_problem(self.variant(alone))
+            known[criterion, scenario] = best.log_value
+        return known[criterion, scenario]
+
+    def _efficient_start(self, program: Program) -> SparseDesign:
+        """A feasible start that meets the efficiency constraints too.
+
+        The design with the largest least margin over those constraints meets them if any does.
+        The start moves towards that design until it has half of its margin.
+        """
+        objectives, all_names = program.objectives, list(self.specification.efficiency_constraints)
+
+        def best(names: list[str]) -> CertifiedDesign:
+            rows = [objectives.goals + all_names.index(name) for name in names]
+            used = objectives.powers[rows].sum(axis=0) > 0
+            terms = tuple(term for term, needed in zip(program.terms, used, strict=True) if needed)
+            least = Objectives(
+                objectives.powers[rows][:, used], objectives.offsets[rows], len(rows)
+            )
+            return self._auxiliary.solve_program(Program(terms, least, program.polytope))
+
+        def conflict(names: list[str]) -> bool:
+            return best(names).log_upper < -EFFICIENCY_TOLERANCE
+
+        found = best(all_names)
+        if found.log_upper < -EFFICIENCY_TOLERANCE:
+            names = diagnosis.smallest(all_names, conflict)
+            raise InfeasibleError(
+                f"No design meets these constraints together: {'; '.join(names)}. At best, all"
+                f" reach {math.exp(best(names).log_upper):.4%} of their levels. Lower one of them."
+            )
+        share = math.exp(-min(max(found.log_value / 2, 1e-9), 0.5))
+        return program.feasible_start.mixed(SparseDesign(found.index, found.weights), share)

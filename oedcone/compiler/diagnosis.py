@@ -46,35 +46,35 @@ def culprits(rows: Sequence[ConstraintRows], fails: Callable[[list[ConstraintRow
     )
 
 
-def infeasible(layout: Translation) -> InfeasibleError:
+def infeasible(translation: Translation) -> InfeasibleError:
     """The error for constraints that not even fractions of runs can meet."""
     names = culprits(
-        layout.on_weights,
-        lambda rows: feasible_vertex(layout.polytope(rows, is_exact=False)) is None,
+        translation.on_weights,
+        lambda rows: feasible_vertex(translation.polytope(rows, is_exact=False)) is None,
     )
     runs = (
-        f" of {layout.specification.runs} runs"
-        if isinstance(layout.specification.runs, int)
+        f" of {translation.specification.runs} runs"
+        if isinstance(translation.specification.runs, int)
         else ""
     )
     return InfeasibleError(
         f"No design{runs} meets these constraints, given that weights are non-negative and sum to"
         f" 1: {names}. Relax or remove one of them."
         + " This was judged on the region's grid, `space.points`."
-        * bool(layout.experiment.space._region)
+        * bool(translation.experiment.space._region)
     )
 
 
-def confounding(layout: Translation, bases: Callable[[int], Basis]) -> str | None:
+def confounding(translation: Translation, bases: Callable[[int], Basis]) -> str | None:
     """What the criteria need and the rows behind `bases` cannot give; None if nothing."""
-    names = layout.experiment.fitted.parameters
-    for (criterion, scenario), functions in layout.functions.items():
+    names = translation.experiment.fitted.parameters
+    for (criterion, scenario), functions in translation.functions.items():
         basis = bases(scenario)
         if basis.rank == len(names):
             continue
         broken = np.flatnonzero(basis.breaks(functions).any(axis=0))
         if len(broken):
-            where = f" in scenario {scenario}" if len(layout.experiment.rows) > 1 else ""
+            where = f" in scenario {scenario}" if len(translation.experiment.rows) > 1 else ""
             reasons = [_relation(basis.relations[:, j], names) for j in broken[:6]]
             more = f"; and {len(broken) - 6} more" if len(broken) > 6 else ""
             return f"what {criterion} needs{where}: {'; '.join(reasons)}{more}"
@@ -86,18 +86,18 @@ def _relation(relation: Array, names: Sequence[str]) -> str:
     return f"{last} is confounded with {listing(others, 8)}" if others else f"{last} is always zero"
 
 
-def check_candidates(layout: Translation) -> None:
+def check_candidates(translation: Translation) -> None:
     """Raise if no design at all could estimate the target."""
-    if reason := confounding(layout, layout.experiment.basis):
+    if reason := confounding(translation, translation.experiment.basis):
         raise NotEstimableError(
             f"No design on these candidates can estimate {reason}. More runs won't help: add"
             " candidates, drop a term, or choose an estimable target with `of`."
         )
 
 
-def seen_by(layout: Translation, index: Array) -> Callable[[int], Basis]:
+def seen_by(translation: Translation, index: Array) -> Callable[[int], Basis]:
     """The directions that these points and the existing runs see, per scenario."""
-    experiment = layout.experiment
+    experiment = translation.experiment
 
     def basis(scenario: int) -> Basis:
         real, old = index[index < len(experiment)], experiment.old[scenario]
@@ -107,17 +107,19 @@ def seen_by(layout: Translation, index: Array) -> Callable[[int], Basis]:
     return basis
 
 
-def check_reachable(layout: Translation, feasible_start: SparseDesign) -> None:
+def check_reachable(translation: Translation, feasible_start: SparseDesign) -> None:
     """Raise if the constraints keep every design from estimating the target."""
-    reason = confounding(layout, seen_by(layout, feasible_start.index))
+    reason = confounding(translation, seen_by(translation, feasible_start.index))
     if reason is None:
         return
 
     def blinds(rows: list[ConstraintRows]) -> bool:
-        found = find_feasible_start(layout.polytope(rows), layout.candidates)
-        return found is None or confounding(layout, seen_by(layout, found.index)) is not None
+        found = find_feasible_start(translation.polytope(rows), translation.candidates)
+        return (
+            found is None or confounding(translation, seen_by(translation, found.index)) is not None
+        )
 
     raise NotEstimableError(
         f"No design within the constraints can estimate {reason}. The cause is:"
-        f" {culprits(layout.on_weights, blinds)}."
+        f" {culprits(translation.on_weights, blinds)}."
     )

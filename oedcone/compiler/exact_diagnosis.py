@@ -35,26 +35,26 @@ def least_runs(program: Program) -> tuple[int, bool]:
     return least, plain and program.polytope.is_simplex
 
 
-def check_runs(layout: Translation, program: Program) -> None:
+def check_runs(translation: Translation, program: Program) -> None:
     """Raise if the runs are fewer than the directions that they must see."""
     least, attained = least_runs(program)
-    if layout.runs < least:
+    if translation.runs < least:
         given = (
-            f"The constraints allow {layout.runs:.0f}"
-            if layout.free
-            else f"runs={layout.runs:.0f} gives too few"
+            f"The constraints allow {translation.runs:.0f}"
+            if translation.free
+            else f"runs={translation.runs:.0f} gives too few"
         )
-        new = " new" if layout.experiment.old_runs else ""
+        new = " new" if translation.experiment.old_runs else ""
         raise NotEstimableError(
-            f"{given} runs to estimate what {layout.specification.criterion} needs. It takes"
+            f"{given} runs to estimate what {translation.specification.criterion} needs. It takes"
             f" at least {least}{new} runs{', and that many suffice' if attained else ''}."
         )
 
 
-def no_exact_design(layout: Translation, *, feasible: bool) -> DesignError:
+def no_exact_design(translation: Translation, *, feasible: bool) -> DesignError:
     """The error once it is proven that no exact design is feasible or, if `feasible`, of use."""
-    specification, runs = layout.specification, int(layout.runs)
-    design = "design in whole runs" if layout.free else f"design of {runs} whole runs"
+    specification, runs = translation.specification, int(translation.runs)
+    design = "design in whole runs" if translation.free else f"design of {runs} whole runs"
     if feasible and specification.efficiency_constraints:
         return InfeasibleError(
             f"No {design} meets these constraints: {listing(specification.constraints)}."
@@ -69,14 +69,16 @@ def no_exact_design(layout: Translation, *, feasible: bool) -> DesignError:
             f"No {design}{within} can estimate what {specification.criterion} needs. The runs are"
             " too few: add some" + (", or relax a constraint." if within else ".")
         )
-    names = culprits(layout.on_weights, lambda rows: _has_design(rows, layout.size, runs) is False)
+    names = culprits(
+        translation.on_weights, lambda rows: _has_design(rows, translation.size, runs) is False
+    )
     advice, deadline = "", time.perf_counter() + SEARCH_SECONDS
-    for more in range(runs + 1, runs + (0 if layout.free else 101)):
+    for more in range(runs + 1, runs + (0 if translation.free else 101)):
         rows = [
-            ConstraintRows.of(k, v, layout.experiment.table, more)
+            ConstraintRows.of(k, v, translation.experiment.table, more)
             for k, v in specification.linear.items()
         ]
-        found = _has_design(rows, layout.size, more)
+        found = _has_design(rows, translation.size, more)
         advice = f" The least larger number of runs that can is {more}." if found else ""
         if found is not False or time.perf_counter() > deadline:
             break

@@ -10,10 +10,12 @@ import pandas as pd
 from oedcone.compiler.experiment import Experiment
 from oedcone.core.linalg import Array
 from oedcone.display.blocks import number
-from oedcone.display.wording import candidate, listing, real_array, show, unknown
+from oedcone.display.wording import candidate, listing, show, unknown
 from oedcone.errors import SpecificationError
+from oedcone.language.arguments import real_array
 from oedcone.language.quantities import is_numeric
 from oedcone.language.spaces.space import Space, as_table
+from oedcone.tables.columns import own_column
 from oedcone.tables.decoding import clean
 from oedcone.tables.reading import read_table
 
@@ -30,13 +32,6 @@ class MatchedDesign(NamedTuple):
     @property
     def is_whole(self) -> bool:
         return bool(np.abs(self.amounts - np.round(self.amounts)).max() <= 1e-9)
-
-
-def own_column(name: str, taken: Any) -> str:
-    """Our column's name beside the user's columns: `weight_` if they have a `weight`."""
-    while name in taken:
-        name += "_"
-    return name
 
 
 def place(

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from oedcone.compiler.constraint_rows import ConstraintRows, polytope
+from oedcone.compiler.criteria import estimable_functions, information_function
 from oedcone.compiler.specification import MAX_RUNS, Specification
 from oedcone.core.candidates import Candidates
 from oedcone.core.lazy import cached_property
@@ -36,6 +37,7 @@ class Translation:
 
     def __init__(self, specification: Specification) -> None:
         self.specification, self.experiment = specification, specification.experiment
+        self.region = self.experiment.space._region
         self.free = specification.runs == "free"
         self.size = len(self.experiment) + self.free
         self.experiment.candidates  # noqa: B018 - finds NaN now
@@ -46,7 +48,9 @@ class Translation:
         ]
         self.objectives = self._objectives()
         self.keys = list(dict.fromkeys(key for _, _, powers in self.objectives for key in powers))
-        self.functions = {key: key[0]._functions(self.experiment, key[1]) for key in self.keys}
+        self.functions = {
+            key: estimable_functions(key[0], self.experiment, key[1]) for key in self.keys
+        }
 
     @property
     def prediction_regions(self) -> dict[int, tuple[Space | None, Region]]:
@@ -144,10 +148,13 @@ class Translation:
             found.append(given)
         return found
 
-    def program(self, feasible: Polytope, optimum: Optimum) -> Program:
+    def assemble(self, feasible: Polytope, optimum: Optimum) -> Program:
         """The Program. `optimum` gives the best log value of a criterion in a scenario."""
         terms = tuple(
-            Term(self.candidates[s], criterion._core(self.experiment, s, self.log_gain))
+            Term(
+                self.candidates[s],
+                information_function(criterion, self.experiment, s, self.log_gain),
+            )
             for criterion, s in self.keys
         )
         powers = np.array(

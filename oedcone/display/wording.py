@@ -2,14 +2,11 @@
 
 import difflib
 import numbers
-import sys
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from oedcone.core.linalg import Array
 from oedcone.errors import SpecificationError
 
 
@@ -54,29 +51,3 @@ def candidate(table: pd.DataFrame, index: int, noun: str = "candidate") -> str:
     """A row of the table, by its number and its settings."""
     settings = listing((f"{name}={show(table[name].iloc[index])}" for name in table.columns), 6)
     return f"{noun} {index}" + (f" ({settings})" if settings else "")
-
-
-def real_array(value: object, what: str, *, infinite: bool = False) -> Array:
-    """A private, read-only float copy of `value`, or an error that names `what`."""
-    try:
-        given = np.asarray(value)
-        if given.dtype.kind not in "biufO" or value is None:
-            raise TypeError
-        array = given.astype(float)
-    except (TypeError, ValueError):
-        raise SpecificationError(f"{what} must be real numbers: got {show(value)}.") from None
-    bad = np.isnan(array) if infinite else ~np.isfinite(array)
-    if bad.any():
-        place = f" at position {listing(np.argwhere(bad)[0])}" if array.ndim else ""
-        raise SpecificationError(f"{what} must be finite: got {array[bad][0]}{place}.")
-    array.flags.writeable = False
-    return array
-
-
-def caller_variables(names: Iterable[str]) -> dict[str, Any]:
-    """What these names mean, right now, in the nearest code outside this package."""
-    frame = sys._getframe(1)
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "oedcone":
-        frame = frame.f_back
-    scopes = (frame.f_globals, frame.f_locals)
-    return {name: scope[name] for name in names for scope in scopes if name in scope}

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from oedcone.core.linalg import Array
-from oedcone.display.wording import real_array, show, unknown
+from oedcone.display.wording import show, unknown
 from oedcone.errors import SpecificationError
+from oedcone.language.arguments import real_array
 from oedcone.language.quantities import Quantity
 
 

@@ -1,23 +1,17 @@
-"""The criteria as a user declares them, and what each means on a model."""
+"""The criteria as a user declares them; `compiler/criteria.py` turns them into arrays."""
 
 import math
 import numbers
-from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from oedcone.compiler.experiment import Experiment
-from oedcone.core.information_function import InformationFunction
-from oedcone.core.kiefer import Kiefer
-from oedcone.core.linalg import EPS, Array, compress, graded_svd, pivots, power_of_two
-from oedcone.core.regressors import blocks
-from oedcone.core.worst_variance import WorstVariance
-from oedcone.display.wording import real_array, show
+from oedcone.core.linalg import Array, power_of_two
+from oedcone.display.wording import show
 from oedcone.errors import SpecificationError
-from oedcone.language.size_limits import check_regressors
+from oedcone.language.arguments import real_array
 from oedcone.language.spaces.space import Space
 
 
@@ -38,19 +32,11 @@ class Criterion:
         return hash((type(self), self._key()))
 
 
-class Single(Criterion, ABC):
+class Single(Criterion):
     """A function of one information matrix."""
 
     def _parts(self) -> list["Single"]:
         return [self]
-
-    @abstractmethod
-    def _functions(self, experiment: Experiment, scenario: int) -> Array:
-        """Rows that span the linear functions of the parameters that must be estimable."""
-
-    @abstractmethod
-    def _core(self, experiment: Experiment, scenario: int, log_gain: float) -> InformationFunction:
-        """The criterion in whitened coordinates, for M scaled by exp(log_gain)."""
 
     def _loss(self, log_value: float, k: int) -> float:
         return _exp(-log_value)
@@ -95,33 +81,6 @@ class Phi(Single):
         arguments = [show(self._p)] if type(self) is Phi else []
         arguments += [] if self._of is None else [f"of={show(self._of)}"]
         return f"{type(self).__name__}({', '.join(arguments)})"
-
-    def _functions(self, experiment: Experiment, scenario: int) -> Array:
-        fitted, of = experiment.fitted, self._of
-        n = len(fitted.parameters)
-        if of is None:
-            return np.eye(n)
-        if isinstance(of, tuple):
-            chosen = dict.fromkeys(j for name in of for j in fitted.positions(name))
-            if not chosen:
-                raise SpecificationError(f"The terms in {self} have no parameters.")
-            return np.eye(n)[list(chosen)]
-        if self._rows:
-            rows = [j for name in self._rows for j in fitted.positions(name)]
-            if len(set(rows)) != len(of):
-                raise SpecificationError("Each row of K must be labelled with its own parameter.")
-            return np.asarray(of.T @ np.eye(n)[rows])
-        if len(of) != n:
-            raise SpecificationError(
-                f"K must have a row for each of the {n} parameters: got shape {of.shape}."
-            )
-        return np.asarray(of.T)
-
-    def _core(self, experiment: Experiment, scenario: int, log_gain: float) -> InformationFunction:
-        functions = self._functions(experiment, scenario)
-        target = experiment.basis(scenario).whiten(functions).T
-        noise = EPS if isinstance(self._of, np.ndarray) else 0.0
-        return Kiefer.of(self._p, target, log_gain, noise)
 
     def _loss(self, log_value: float, k: int) -> float:
         if self._p == 0:
@@ -203,36 +162,8 @@ class c(Single):
     def __repr__(self) -> str:
         return f"c({show(self._target)})"
 
-    def _functions(self, experiment: Experiment, scenario: int) -> Array:
-        fitted, target = experiment.fitted, self._target
-        vector = np.zeros(len(fitted.parameters))
-        if callable(target):
-            vector = experiment.gradient(target)[scenario]
-        elif isinstance(target, np.ndarray):
-            if target.shape not in (vector.shape, (len(vector), 1)):
-                raise SpecificationError(
-                    f"c needs one number for each of the {len(vector)} parameters"
-                    f" ({', '.join(fitted.parameters[:12])}): got shape {target.shape}."
-                )
-            vector = target.ravel()
-        else:
-            for name, value in ({target: 1.0} if isinstance(target, str) else target).items():
-                if len(at := fitted.positions(name)) != 1:
-                    raise SpecificationError(
-                        f"The term {name!r} has {len(at)} parameters. Name one of"
-                        f" {[fitted.parameters[j] for j in at]}, or use A(of=[{name!r}])."
-                    )
-                vector[at[0]] += value
-        if not vector.any():
-            raise SpecificationError(f"{self} is zero: there is nothing to estimate.")
-        return vector[None]
 
-    def _core(self, experiment: Experiment, scenario: int, log_gain: float) -> InformationFunction:
-        target = experiment.basis(scenario).whiten(self._functions(experiment, scenario)).T
-        return Kiefer.of(-1.0, target, log_gain)
-
-
-class _Prediction(Single):
+class PredictionCriterion(Single):
     def __init__(self, over: Any = None) -> None:
         self._over = over if over is None or isinstance(over, Space) else Space(over)
 
@@ -243,59 +174,13 @@ class _Prediction(Single):
         over = "" if self._over is None else f"over=<{self._over._summary()}>"
         return f"{type(self).__name__}({over})"
 
-    def _functions(self, experiment: Experiment, scenario: int) -> Array:
-        rows, _ = experiment.predictions(self._over, isinstance(self, I))[scenario]
-        if self._over is None and rows.size == len(experiment):  # The whitening sample spans them.
-            roots = [rows.take(experiment.candidates[scenario].sample).reshape(-1, rows.width)]
-        else:
-            roots = rows.map(lambda chunk, _: np.vstack([_distinct(b) for _, b in blocks(chunk)]))
-        functions = _distinct(np.vstack(roots))
-        if not functions.any():
-            raise SpecificationError(f"Every prediction in {self} is zero, whatever the design.")
-        return functions
 
-
-def _distinct(rows: Array) -> Array:
-    """A few of the rows that span them all. Unlike a QR factor, these carry no rounding."""
-    return np.asarray(
-        rows[pivots((rows / power_of_two(np.abs(rows).max(axis=0))).T)[: rows.shape[1]]]
-    )
-
-
-class I(_Prediction):
+class I(PredictionCriterion):
     """Minimise the mean prediction variance: over the candidates, or over the space `over`.
 
     Over a space with intervals, the mean is an integral.
     """
 
-    def _core(self, experiment: Experiment, scenario: int, log_gain: float) -> InformationFunction:
-        (rows, mass), basis = (
-            experiment.predictions(self._over, True)[scenario],
-            experiment.basis(scenario),
-        )
 
-        def root(chunk: Array, start: int) -> Array:
-            parts = []
-            for place, block in blocks(chunk):
-                white = basis.whiten(block)
-                if mass is not None:
-                    white *= np.sqrt(np.repeat(mass[start:][place] * rows.size, rows.responses))[
-                        :, None
-                    ]
-                parts.append(compress(white))
-            return compress(np.vstack(parts))
-
-        moments = compress(np.vstack(rows.map(root))) / math.sqrt(rows.size)
-        span, sizes, _ = graded_svd(moments.T)
-        kept = sizes > 1e-10 * sizes[0]
-        return Kiefer.of(-1.0, span[:, kept] * sizes[kept], log_gain - math.log(kept.sum()))
-
-
-class G(_Prediction):
+class G(PredictionCriterion):
     """Minimise the largest prediction variance: over the candidates, or over the space `over`."""
-
-    def _core(self, experiment: Experiment, scenario: int, log_gain: float) -> InformationFunction:
-        rows, _ = experiment.predictions(self._over, False)[scenario]
-        check_regressors(rows.size, 4 * rows.responses * rows.width)
-        points = experiment.basis(scenario).whiten(rows.take(np.arange(rows.size)))
-        return WorstVariance.of(points, log_gain)

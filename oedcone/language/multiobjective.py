@@ -5,8 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
-from oedcone.display.wording import real_array, show
+from oedcone.display.wording import show
 from oedcone.errors import SpecificationError
+from oedcone.language.arguments import real_array
 from oedcone.language.constraints import Constraint
 from oedcone.language.criteria import Criterion, Single
 

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from oedcone.core.linalg import Array
-from oedcone.display.wording import caller_variables, candidate, show, unknown
+from oedcone.display.wording import candidate, show, unknown
 from oedcone.errors import DesignError, SpecificationError
+from oedcone.language.arguments import caller_variables
 
 _COMPARED = re.compile(r"""(?:`([^`]+)`|(\w+))\s*[=!]=\s*(['"])(.*?)\3""")
 

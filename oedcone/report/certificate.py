@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from oedcone.compiler.compiled import Solved
+from oedcone.compiler.compiled import CompiledProblem
 from oedcone.compiler.constraint_rows import row_prices
 from oedcone.core import certificate as core
+from oedcone.core.certify import CertifiedDesign
 from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import Array
 from oedcone.core.threads import one_blas_thread
@@ -37,20 +38,21 @@ class Certificate(Displayed):
     def __init__(
         self,
         evaluation: Evaluation,
-        proof: Solved,
+        proof: tuple[CompiledProblem, CertifiedDesign],
         ignores: tuple[str, ...] = (),
         *,
         own: bool = False,
     ) -> None:
         self._own = own
-        self._evaluation, self._proof, self._ignores = evaluation, proof, ignores
-        self._layout, self._program = proof.compiled.layout, proof.compiled.program
-        self._witness, self._prices = proof.outcome.witness, proof.outcome.prices
+        self._evaluation, self._ignores = evaluation, ignores
+        self._compiled, self._proof = proof
+        self._program = self._compiled.program
+        self._witness, self._prices = self._proof.witness, self._proof.prices
 
     @property
     def accounts_for(self) -> tuple[str, ...]:
         """The constraints under which `upper_bound` holds."""
-        return tuple(self._layout.specification.constraints)
+        return tuple(self._compiled.specification.constraints)
 
     @property
     def ignores(self) -> tuple[str, ...]:
@@ -60,18 +62,21 @@ class Certificate(Displayed):
     @property
     def is_proof(self) -> bool:
         """False on a continuous region, where the bound rests on a search for the worst point."""
-        return self._layout.experiment.space._region is None and not self._layout.prediction_regions
+        return (
+            self._compiled.experiment.space._region is None
+            and not self._compiled.prediction_regions
+        )
 
     @property
     def upper_bound(self) -> float:
         """No feasible design has a larger value."""
         with np.errstate(over="ignore"):
-            return float(np.exp(self._proof.outcome.log_upper))
+            return float(np.exp(self._proof.log_upper))
 
     @property
     def efficiency_bound(self) -> float:
         """The design's value over `upper_bound`; 0 if the design is infeasible."""
-        return self._bound(self._evaluation, self._proof.outcome.log_upper)
+        return self._bound(self._evaluation, self._proof.log_upper)
 
     @staticmethod
     def _bound(evaluation: Evaluation, log_upper: float) -> float:
@@ -79,25 +84,25 @@ class Certificate(Displayed):
 
     @cached_property
     def _scale(self) -> float:
-        outcome, criterion = self._proof.outcome, self._layout.specification.criterion
+        certified, criterion = self._proof, self._compiled.specification.criterion
         trace, log_value, level = self._prices.ceiling, self._prices.log_upper, 1.0
         if self._own:
             pairs = zip(self._program.terms, self._witness.factors, strict=True)
-            roots = (t.candidates.root(outcome.index, outcome.weights) @ r for t, r in pairs)
+            roots = (t.candidates.root(certified.index, certified.weights) @ r for t, r in pairs)
             trace, log_value = (
                 sum(float(np.square(root).sum()) for root in roots),
-                outcome.log_value,
+                certified.log_value,
             )
         if isinstance(criterion, Single) and len(self._program.terms) == 1:
             level = criterion._level(log_value, self._program.terms[0].criterion.span.shape[1])
         usable = 0 < trace < math.inf and 0 < level < math.inf
-        return level / trace / math.exp(self._layout.log_gain) if usable else 1.0
+        return level / trace / math.exp(self._compiled.log_gain) if usable else 1.0
 
     @cached_property
     def witness(self) -> Array:
         """W in the model's parameters; with several criteria or scenarios, one W for each."""
-        pairs = zip(self._layout.keys, self._witness.factors, strict=True)
-        roots = [self._layout.experiment.basis(s).transform @ factor for (_, s), factor in pairs]
+        pairs = zip(self._compiled.keys, self._witness.factors, strict=True)
+        roots = [self._compiled.experiment.basis(s).transform @ factor for (_, s), factor in pairs]
         stack = np.array([self._scale * root @ root.T for root in roots])
         return frozen(stack[0] if len(stack) == 1 else stack)
 
@@ -109,13 +114,13 @@ class Certificate(Displayed):
     @cached_property
     def sensitivity(self) -> Array:
         """dᵢ = tr(AᵢW) for each candidate."""
-        return frozen(self._scale * self._gain[: len(self._layout.experiment)])
+        return frozen(self._scale * self._gain[: len(self._compiled.experiment)])
 
     @cached_property
     def reduced_sensitivity(self) -> Array:
         """The sensitivity, less each multiplier times the candidate's use beyond its limit."""
         reduced = self._program.polytope.reduced(self._gain, self._prices.multipliers)
-        return frozen(self._scale * (reduced[: len(self._layout.experiment)] + self._allowance))
+        return frozen(self._scale * (reduced[: len(self._compiled.experiment)] + self._allowance))
 
     @property
     def threshold(self) -> float:
@@ -150,23 +155,23 @@ class Certificate(Displayed):
 
     @cached_property
     def _shadow_prices(self) -> ByConstraint:
-        layout, prices, polytope = self._layout, self._prices, self._program.polytope
+        compiled, prices, polytope = self._compiled, self._prices, self._program.polytope
         found: dict[str, Any] = {}
-        if layout.rows:
+        if compiled.rows:
             surplus = polytope.reduced(self._gain, prices.multipliers) - prices.threshold
-            slack = (1 - 1e-6) / layout.runs if layout.specification.is_exact else 1e-12
-            per_row = row_prices(layout.on_weights, polytope, prices.multipliers, surplus, slack)
-            made = layout.design(self._proof.outcome.index, self._proof.outcome.weights)[1].sum()
-            for rows, price in zip(layout.rows, per_row, strict=True):
-                shares = layout.free and "weights" in rows.constraint.difference._units
+            slack = (1 - 1e-6) / compiled.runs if compiled.specification.is_exact else 1e-12
+            per_row = row_prices(compiled.on_weights, polytope, prices.multipliers, surplus, slack)
+            made = compiled.design(self._proof.index, self._proof.weights)[1].sum()
+            for rows, price in zip(compiled.rows, per_row, strict=True):
+                shares = compiled.free and "weights" in rows.constraint.difference._units
                 unit = rows.sign * self._exponent / prices.ceiling * (made if shares else 1.0)
                 found[rows.name] = rows.shaped(price * unit + 0.0)
         mix = core.normal_mix(self._program, self._witness)[self._program.objectives.goals :]
         for (name, floor), multiplier in zip(
-            layout.specification.efficiency_constraints.items(), mix, strict=True
+            compiled.specification.efficiency_constraints.items(), mix, strict=True
         ):
             found[name] = -float(multiplier) / floor.level
-        return ByConstraint({name: found[name] for name in layout.specification.constraints})
+        return ByConstraint({name: found[name] for name in compiled.specification.constraints})
 
     def verify(self) -> float:
         """Derive the efficiency bound again from the regressors, and return it.
@@ -176,7 +181,7 @@ class Certificate(Displayed):
         """
         with one_blas_thread():
             log_upper = core.price_afresh(self._program, self._witness).log_upper
-            if (search := self._proof.outcome.search) is not None:
+            if (search := self._proof.search) is not None:
                 log_upper = min(log_upper, search.replay())
             bound = self._bound(self._evaluation.afresh(), log_upper)
         if bound < self.efficiency_bound - 1e-9:
@@ -195,7 +200,7 @@ class Certificate(Displayed):
         ]
         if self.ignores:
             facts.append(("ignores", listing(self.ignores)))
-        if (search := self._proof.outcome.search) is not None:
+        if (search := self._proof.search) is not None:
             facts.append(("tree search", f"{search.nodes:,} nodes"))
         basis = "Certificate" if self.is_proof else "Bound from a search of the region"
         return [Heading(basis), Facts(facts)]

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from oedcone.core.certify import FalseClaim
 from oedcone.display.blocks import Block, Displayed, Heading, Table, number
 from oedcone.report.certificate import percent
 from oedcone.report.result import Result
-from oedcone.solvers.dispatch import FalseClaim
 
 
 class Trial(NamedTuple):

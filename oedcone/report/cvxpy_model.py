@@ -4,16 +4,17 @@ from typing import Any
 
 import pandas as pd
 
-from oedcone.compiler.compiled import Solved
+from oedcone.compiler.compiled import CompiledProblem
+from oedcone.core.arguments import check_choice
+from oedcone.core.certify import certify
+from oedcone.core.solution import CONVERGED
 from oedcone.core.threads import one_blas_thread
 from oedcone.display.blocks import Block, Displayed, Heading, Table, counted
 from oedcone.errors import InfeasibleError, SolverError, SpecificationError, UnsupportedError
 from oedcone.report.certificate import Certificate
 from oedcone.report.evaluation import Evaluation
 from oedcone.report.result import Result
-from oedcone.search.driver import Task
-from oedcone.solvers import dispatch
-from oedcone.solvers.base import CONVERGED, Control, check_choice
+from oedcone.solvers.base import Control
 from oedcone.solvers.conic.scope import FORMS, form_refusal
 
 
@@ -28,10 +29,10 @@ class CvxpyModel(Displayed):
     problem: Any
     weights: Any
 
-    def __init__(self, task: Task, form: str | None) -> None:
+    def __init__(self, compiled: CompiledProblem, form: str | None) -> None:
         from oedcone.solvers.conic.model import Formulation
 
-        program = task.compiled.program
+        program = compiled.program
         if form is None:  # Not the LP: it is valid only while no constraint is added.
             form = "sdp" if form_refusal("socp", program) else "socp"
         check_choice("form", form, FORMS)
@@ -45,10 +46,10 @@ class CvxpyModel(Displayed):
                     else "Use solve(), or fewer candidates."
                 )
             )
-        self._task, self._form = task, form
+        self._compiled, self._form = compiled, form
         self._formulation = Formulation(program, form)
         self.problem, self.weights = self._formulation.problem, self._formulation.weights
-        if task.layout.free:
+        if compiled.free:
             self.weights = self.weights[:-1]
 
     def result(self, extra: Any = None, *, solver: str | None = None, tol: float = 1e-6) -> Result:
@@ -63,7 +64,7 @@ class CvxpyModel(Displayed):
         """
         from oedcone.solvers.conic import backend, model
 
-        control, program = Control(tol), self._task.compiled.program
+        control, program = Control(tol), self._compiled.program
         problem = model.extended(self.problem, extra)
         if problem is None:
             raise SpecificationError(
@@ -84,13 +85,13 @@ class CvxpyModel(Displayed):
                     ) from error
                 raise
             # Moving weight between points could break a constraint that only cvxpy knows.
-            outcome = dispatch.certify(program, solution, self._form, tol, reduce=False)
+            certified = certify(program, solution, self._form, tol, reduce=False)
             own = {constraint.id for constraint in self._formulation.problem.constraints}
             added = tuple(str(c) for c in problem.constraints if c.id not in own)
-            proof = Solved(self._task.compiled, outcome)
-            evaluation = Evaluation.solved(proof)
-            if outcome.bound < 1 - tol:  # Under added constraints the duals make a poor witness.
-                proof = min(proof, self._task.reference, key=lambda s: s.outcome.log_upper)
+            proof = (self._compiled, certified)
+            evaluation = Evaluation.solved(*proof)
+            if certified.bound < 1 - tol:  # Under added constraints the duals make a poor witness.
+                proof = min(proof, self._compiled.reference, key=lambda pair: pair[1].log_upper)
                 if reason == CONVERGED:
                     reason = "solved; the bound accounts for the declared constraints alone"
         return Result(

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from oedcone.compiler.matching import own_column
+from oedcone.core.arguments import check_count
 from oedcone.core.linalg import Array
 from oedcone.display.blocks import Block, Displayed, Heading, Table, counted
 from oedcone.display.wording import unknown
 from oedcone.errors import SpecificationError
-from oedcone.solvers.base import check_count
+from oedcone.tables.columns import own_column
 from oedcone.tables.writing import write_table
 
 

@@ -21,20 +21,20 @@ class Equivalence:
         proof, evaluation = result.certificate, result._evaluation
         proven = (
             result.is_optimal
-            and proof._layout is result._layout
-            and not proof._layout.specification.is_exact
+            and proof._compiled is result._compiled
+            and not proof._compiled.specification.is_exact
         )
         own = None if proven else result.own_certificate
         self.certificate = own or proof
         self.is_borrowed = not proven and own is None
         """The design has no gradient, so the sensitivity is the optimum's."""
-        self.table = self.certificate._layout.experiment.table
+        self.table = self.certificate._compiled.experiment.table
         self.heights, self.threshold = (
             self.certificate.reduced_sensitivity,
             self.certificate.threshold,
         )
         self.weights: Array
-        placed = self.certificate._layout is result._layout
+        placed = self.certificate._compiled is result._compiled
         self.support, self.weights = (
             (evaluation.index, result._shares) if placed else (evaluation.index[:0], np.zeros(0))
         )

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from oedcone.compiler import diagnosis
-from oedcone.compiler.matching import own_column
 from oedcone.core.linalg import Array, largest
 from oedcone.display import mathml
 from oedcone.display.blocks import Block, Displayed, Heading, Table, counted, number
 from oedcone.language.criteria import G, I, Phi, Single, c
 from oedcone.report.certificate import percent
 from oedcone.report.equivalence import Equivalence
+from oedcone.tables.columns import own_column
 
 if TYPE_CHECKING:
     from oedcone.report.result import Result
@@ -42,7 +42,7 @@ def explain(result: "Result") -> Explanation:
 
 def _sensitivity(result: "Result") -> tuple[str, str, str]:
     """The theorem's name, the formula of its sensitivity, and what that means."""
-    specification, program = result._layout.specification, result._program
+    specification, program = result._compiled.specification, result._program
     criterion, candidates = specification.criterion, program.terms[0].candidates
     if not isinstance(criterion, Single) or len(program.terms) > 1:
         return (
@@ -147,11 +147,13 @@ def _points(view: Equivalence, index: Array, most: int = 12) -> Table:
 
 
 def _verdict(result: "Result", view: Equivalence) -> list[Block]:
-    layout, blocks = result._layout, list[Block]([Heading("This design")])
+    compiled, blocks = result._compiled, list[Block]([Heading("This design")])
     if not result.is_feasible:
         return [*blocks, f"It is infeasible, so no bound applies. It breaks: {result._breaks()}."]
     if result.value == 0:
-        reason = diagnosis.confounding(layout, diagnosis.seen_by(layout, result._evaluation.index))
+        reason = diagnosis.confounding(
+            compiled, diagnosis.seen_by(compiled, result._evaluation.index)
+        )
         return [*blocks, f"Its value is 0: it cannot estimate {reason or 'the target'}."]
     free, threshold = ~view.at_upper, view.threshold
     top = float(view.heights[free].max(initial=threshold))
@@ -160,13 +162,13 @@ def _verdict(result: "Result", view: Equivalence) -> list[Block]:
         f" has {number(top)}."
     )
     bound = f"Its efficiency is at least {percent(result.efficiency_bound)}."
-    if (result.is_optimal and not layout.specification.is_exact) or view.is_borrowed:
+    if (result.is_optimal and not compiled.specification.is_exact) or view.is_borrowed:
         near = 1e-5 * view.certificate._scale * view.certificate._prices.ceiling
         touching = int(np.count_nonzero(np.abs(view.heights[view.support] - threshold) <= near))
         points = counted(len(view.support), "support point")
         touch = f"It touches the threshold at {touching} of its {points}."
         return [*blocks, f"{facts} {touch} {bound}", _points(view, view.support)]
-    if layout.specification.is_exact:
+    if compiled.specification.is_exact:
         blocks.append(_exact(result))
         if result.is_optimal:
             return [*blocks, f"{facts} {bound}", _points(view, view.support)]
@@ -176,7 +178,7 @@ def _verdict(result: "Result", view: Equivalence) -> list[Block]:
     for title, index, sign in (("Add weight at", add, 1), ("Drop or reduce", drop, -1)):
         index = index[largest(sign * view.heights[index], 2000)]
         index = index[np.argsort(-sign * view.heights[index], kind="stable")]
-        if (region := layout.experiment.space._region) is not None:
+        if (region := compiled.experiment.space._region) is not None:
             index = index[region.apart(view.table.iloc[index], 0.05, SHOWN)]
         if len(index):
             blocks += [Heading(title), _points(view, index[:SHOWN])]
@@ -184,20 +186,20 @@ def _verdict(result: "Result", view: Equivalence) -> list[Block]:
 
 
 def _exact(result: "Result") -> str:
-    outcome = result.certificate._proof.outcome
-    relaxed = percent(math.exp(min(0.0, result._evaluation.log_value - outcome.prices.log_upper)))
+    certified = result.certificate._proof
+    relaxed = percent(math.exp(min(0.0, result._evaluation.log_value - certified.prices.log_upper)))
     text = (
         "Whole runs can seldom meet the condition, so it serves as a bound: this design has at"
         f" least {relaxed} of the value of the best approximate one."
     )
-    if outcome.search is None:
+    if certified.search is None:
         return text
     search = (
-        f" A search of {counted(outcome.search.nodes, 'node')}, each bounded by the same theorem,"
+        f" A search of {counted(certified.search.nodes, 'node')}, each bounded by the same theorem,"
     )
     if result.is_optimal:
         return f"{text}{search} shows that no exact design is better."
-    if outcome.bound >= 1 - result._tol:
+    if certified.bound >= 1 - result._tol:
         return f"{text}{search} found the best exact design, which the efficiency refers to."
     return f"{text}{search} has not finished the proof, which is normal for large problems."
 
@@ -214,14 +216,19 @@ def _priced(price: Any, level: Any) -> tuple[str, str]:
 
 
 def _constraints(result: "Result") -> list[Block]:
-    layout, evaluation, prices, rows = result._layout, result._evaluation, result.shadow_prices, {}
-    for one in layout.on_weights:
+    compiled, evaluation, prices, rows = (
+        result._compiled,
+        result._evaluation,
+        result.shadow_prices,
+        {},
+    )
+    for one in compiled.on_weights:
         excess, rounding = one.excess(evaluation.index, evaluation.weights)
         tight = int(np.count_nonzero(np.abs(excess) <= 1e3 * rounding))
         status = "binds" if len(excess) == 1 else f"binds at {tight:,} of {len(excess):,}"
         slack = f"slack {-excess.max(initial=-np.inf):.3g}"
         rows[one.name] = status if tight else slack, one.constraint.right
-    for name, floor in layout.specification.efficiency_constraints.items():
+    for name, floor in compiled.specification.efficiency_constraints.items():
         rows[name] = "binds" if prices[name] < -1e-5 else "slack", floor.level
     if not rows:
         return []
@@ -232,7 +239,7 @@ def _constraints(result: "Result") -> list[Block]:
         ],
         columns=["constraint", "status", "shadow price", "1% looser gains"],
     )
-    where = "the approximate optimum" if layout.specification.is_exact else "the optimum"
+    where = "the approximate optimum" if compiled.specification.is_exact else "the optimum"
     note = (
         f"A shadow price is d log(value) / d(right-hand side) at {where}, summed over a"
         " constraint's rows."

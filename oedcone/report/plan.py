@@ -4,15 +4,16 @@ import pandas as pd
 
 from oedcone.core.program import Program
 from oedcone.display.blocks import Block, Displayed, Heading, Table
-from oedcone.solvers import dispatch
+from oedcone.search.plan import Route
+from oedcone.solvers.methods import METHODS
 
 
 class Plan(Displayed):
     """What `Problem.plan` returns."""
 
-    def __init__(self, program: Program, route: dispatch.Route) -> None:
+    def __init__(self, program: Program, route: Route) -> None:
         self._route = route
-        self._refusals = {name: s.refusal(program) for name, s in dispatch.METHODS.items()}
+        self._refusals = {name: s.refusal(program) for name, s in METHODS.items()}
 
     @property
     def method(self) -> str:
@@ -28,7 +29,7 @@ class Plan(Displayed):
     def table(self) -> pd.DataFrame:
         """A row per method: whether it `applies`, and the `reason`."""
         rows = {
-            name: (refusal is None, refusal or dispatch.METHODS[name].merit)
+            name: (refusal is None, refusal or METHODS[name].merit)
             for name, refusal in self._refusals.items()
         }
         frame = pd.DataFrame.from_dict(rows, orient="index", columns=["applies", "reason"])

@@ -21,19 +21,21 @@ def _runs(result: "Result", runs: Any, sigma: Any) -> float | None:
     for name, given in (("runs", 1 if runs is None else runs), ("sigma", sigma)):
         if not isinstance(given, numbers.Real) or not 0 < float(given) < np.inf:
             raise SpecificationError(f"{name} must be a positive number: got {given!r}.")
-    evaluation, layout = result._evaluation, result._layout
+    evaluation, compiled = result._evaluation, result._compiled
     if runs is not None or evaluation.counts is not None:
         return float(
             runs if runs is not None or evaluation.counts is None else evaluation.counts.sum()
         )
     return (
-        None if layout.specification.runs is None else float(evaluation.weights.sum() * layout.runs)
+        None
+        if compiled.specification.runs is None
+        else float(evaluation.weights.sum() * compiled.runs)
     )
 
 
 def _spreads(result: "Result", runs: float, functions: list[Array]) -> list[Array]:
     """Per scenario, rows S with SSᵀ the functions' covariance; inf where one is not estimable."""
-    experiment, found = result._layout.experiment, []
+    experiment, found = result._compiled.experiment, []
     for rows, old, wanted in zip(experiment.rows, experiment.old, functions, strict=True):
         made = np.vstack(
             [weighted(Regressors(rows).take(result._evaluation.index), runs * result._shares), old]
@@ -46,7 +48,7 @@ def _spreads(result: "Result", runs: float, functions: list[Array]) -> list[Arra
 
 
 def _of_parameters(result: "Result", runs: float) -> tuple[list[Array], pd.Index]:
-    experiment = result._layout.experiment
+    experiment = result._compiled.experiment
     names = pd.Index(experiment.fitted.parameters, name="parameter")
     return _spreads(result, runs, [np.eye(len(names))] * len(experiment.rows)), names
 
@@ -75,7 +77,7 @@ def correlations(result: "Result") -> pd.DataFrame:
 
 
 def prediction_variance(result: "Result", points: Any, runs: Any, sigma: Any) -> Array:
-    experiment = result._layout.experiment
+    experiment = result._compiled.experiment
     if (
         np.ndim(points) == 1
         and len(experiment.fitted.factors) == 1

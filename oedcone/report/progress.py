@@ -10,9 +10,10 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+from oedcone.core.arguments import check_count
 from oedcone.errors import SpecificationError
 from oedcone.report.certificate import percent
-from oedcone.solvers.base import Control, check_count
+from oedcone.solvers.base import Control
 
 QUIET_SECONDS = 2.0
 

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from oedcone.compiler.compiled import Solved
+from oedcone.compiler.compiled import CompiledProblem
 from oedcone.core.certificate import price
+from oedcone.core.certify import CertifiedDesign
 from oedcone.core.expansion import own_witness
 from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import Array, weighted
@@ -18,7 +19,6 @@ from oedcone.language.spaces.space import Space
 from oedcone.report.certificate import ByConstraint, Certificate, percent
 from oedcone.report.design import Design
 from oedcone.report.evaluation import Evaluation, frozen
-from oedcone.solvers.dispatch import CertifiedDesign
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,37 +41,43 @@ class Result(Displayed):
     ) -> None:
         self._evaluation, self._certificate, self._tol = evaluation, certificate, tol
         self._method, self._stop_reason, self._history = method, stop_reason, history
-        self._layout, self._program = evaluation.compiled.layout, evaluation.compiled.program
+        self._compiled, self._program = evaluation.compiled, evaluation.compiled.program
 
     @classmethod
-    def _of(cls, solved: Solved, tol: float, history: list[dict[str, Any]]) -> "Result":
-        evaluation, outcome = Evaluation.solved(solved), solved.outcome
-        certificate = Certificate(evaluation, solved)
-        return cls(evaluation, certificate, tol, outcome.method, outcome.stop_reason, history)
+    def _of(
+        cls,
+        compiled: CompiledProblem,
+        design: CertifiedDesign,
+        tol: float,
+        history: list[dict[str, Any]],
+    ) -> "Result":
+        evaluation = Evaluation.solved(compiled, design)
+        certificate = Certificate(evaluation, (compiled, design))
+        return cls(evaluation, certificate, tol, design.method, design.stop_reason, history)
 
     @cached_property
     def design(self) -> Design:
         """The support points with their weights, and their counts if the design is exact."""
         evaluation = self._evaluation
         runs = evaluation.counts
-        if runs is None and self._layout.free:  # Weights alone would lose the number of runs.
-            runs = evaluation.weights * self._layout.runs
-        return Design(self._layout.experiment.table.iloc[evaluation.index], self._shares, runs)
+        if runs is None and self._compiled.free:  # Weights alone would lose the number of runs.
+            runs = evaluation.weights * self._compiled.runs
+        return Design(self._compiled.experiment.table.iloc[evaluation.index], self._shares, runs)
 
     @property
     def space(self) -> Space:
         """The points that `weights` refers to: the candidates, then any points off the list."""
-        experiment = self._layout.experiment
+        experiment = self._compiled.experiment
         plain = experiment.table is experiment.space._table and experiment.space._region is None
         return experiment.space if plain else experiment.space._with(experiment.table, _region=None)
 
     @property
     def _shares(self) -> Array:
         weights = self._evaluation.weights
-        return np.asarray(weights / weights.sum()) if self._layout.free else weights
+        return np.asarray(weights / weights.sum()) if self._compiled.free else weights
 
     def _everywhere(self, values: Array) -> Array:
-        full = np.zeros(len(self._layout.experiment), dtype=values.dtype)
+        full = np.zeros(len(self._compiled.experiment), dtype=values.dtype)
         full[self._evaluation.index] = values
         return frozen(full)
 
@@ -96,7 +102,7 @@ class Result(Displayed):
     @property
     def loss(self) -> float:
         """The criterion in its customary form, smaller is better; −log(value) for several aims."""
-        criterion, log_value = self._layout.specification.criterion, self._evaluation.log_value
+        criterion, log_value = self._compiled.specification.criterion, self._evaluation.log_value
         if not isinstance(criterion, Single):
             return -log_value
         return criterion._loss(log_value, self._program.terms[0].criterion.span.shape[1])
@@ -104,10 +110,10 @@ class Result(Displayed):
     @cached_property
     def information(self) -> Array:
         """The information matrix M; with a `Prior`, one for each scenario."""
-        layout, evaluation, found = self._layout, self._evaluation, []
-        for rows, old in zip(layout.experiment.rows, layout.experiment.old, strict=True):
+        compiled, evaluation, found = self._compiled, self._evaluation, []
+        for rows, old in zip(compiled.experiment.rows, compiled.experiment.old, strict=True):
             new = weighted(Regressors(rows).take(evaluation.index), evaluation.weights)
-            found.append(np.exp(layout.log_gain) * (new.T @ new + old.T @ old / layout.runs))
+            found.append(np.exp(compiled.log_gain) * (new.T @ new + old.T @ old / compiled.runs))
         return frozen(found[0] if len(found) == 1 else np.array(found))
 
     @property
@@ -130,7 +136,7 @@ class Result(Displayed):
         own = CertifiedDesign(
             evaluation.index, evaluation.weights, evaluation.log_value, witness, prices, "", ""
         )
-        return Certificate(evaluation, Solved(evaluation.compiled, own), own=True)
+        return Certificate(evaluation, (evaluation.compiled, own), own=True)
 
     @property
     def efficiency_bound(self) -> float:
@@ -242,7 +248,7 @@ class Result(Displayed):
         return "; ".join(f"{name} (by {amount:.3g})" for name, amount in self.violations.items())
 
     def _facts(self) -> list[tuple[str, str]]:
-        specification, certificate = self._layout.specification, self._certificate
+        specification, certificate = self._compiled.specification, self._certificate
         basis = "proven" if certificate.is_proof else "from a search of the region"
         rivals = (
             f" against all designs of {specification.runs} runs" if specification.is_exact else ""
@@ -272,9 +278,9 @@ class Result(Displayed):
     def _averages(self) -> str:
         """Which average each I criterion takes."""
         notes = []
-        for part in self._layout.specification.criterion._parts():
+        for part in self._compiled.specification.criterion._parts():
             if isinstance(part, I):
-                over = part._over or self._layout.experiment.space
+                over = part._over or self._compiled.experiment.space
                 noun = "candidate" if part._over is None else "point"
                 listed = f"averaged over {counted(len(over), noun)}"
                 notes.append(

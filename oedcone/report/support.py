@@ -33,9 +33,9 @@ class PossibleSupport(Displayed):
 
 
 def possible_support(result: "Result") -> PossibleSupport:
-    layout, program = result.certificate._layout, result.certificate._program
+    compiled, program = result.certificate._compiled, result.certificate._program
     if reason := simplex.Simplex().refusal(program):
         raise UnsupportedError(f"possible_support() rests on the simplex method, and {reason}.")
     with one_blas_thread():
         index, unique = simplex.possible_support(program)
-    return PossibleSupport(index, layout.experiment.table.iloc[index], unique)
+    return PossibleSupport(index, compiled.experiment.table.iloc[index], unique)

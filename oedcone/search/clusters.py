@@ -3,28 +3,28 @@
 import numpy as np
 import pandas as pd
 
-from oedcone.compiler.compiled import Compiled, Solved
+from oedcone.compiler.compiled import CompiledProblem
+from oedcone.core.certify import CertifiedDesign
 from oedcone.core.linalg import Array
 from oedcone.language.spaces.region import Region
 from oedcone.search.sensitivity import term_rows
 
 
 def merged(
-    region: Region, solved: Solved, width: float, dust: float
+    region: Region, compiled: CompiledProblem, design: CertifiedDesign, width: float, dust: float
 ) -> tuple[pd.DataFrame, Array] | None:
     """The clusters' centres and weights; None if a centre lies outside the region.
 
     A cluster is `width` grid steps wide. Its points must also be alike in their information, since
     a steep model can have several support points within one step.
     """
-    compiled, outcome = solved
-    order = np.argsort(-outcome.weights)
+    order = np.argsort(-design.weights)
     points, weights = (
-        compiled.layout.experiment.table.iloc[outcome.index[order]],
-        outcome.weights[order],
+        compiled.experiment.table.iloc[design.index[order]],
+        design.weights[order],
     )
     rows = _flat_rows(compiled, points)
-    sides = compiled.program.polytope.columns(outcome.index[order])
+    sides = compiled.program.polytope.columns(design.index[order])
     sides = sides[
         np.isin(sides, (-1, 0, 1)).all(axis=1)
     ]  # The two sides of a condition stay apart.
@@ -46,11 +46,13 @@ def merged(
     return (table, totals[heavy]) if len(table) == len(like) else None
 
 
-def _flat_rows(compiled: Compiled, points: pd.DataFrame) -> Array:
+def _flat_rows(compiled: CompiledProblem, points: pd.DataFrame) -> Array:
     return np.hstack([rows.reshape(len(points), -1) for rows in term_rows(compiled, points)[0]])
 
 
-def _snapped(region: Region, compiled: Compiled, like: pd.DataFrame, centres: Array) -> Array:
+def _snapped(
+    region: Region, compiled: CompiledProblem, like: pd.DataFrame, centres: Array
+) -> Array:
     """Put centres on the grid where that hardly changes their information."""
     nearest = np.round(centres * (region.levels - 1)) / (region.levels - 1)
     nearest = np.where(np.abs(nearest - centres) < 1e-4, nearest, centres)
@@ -62,7 +64,9 @@ def _snapped(region: Region, compiled: Compiled, like: pd.DataFrame, centres: Ar
     return np.where(same[:, None], nearest, centres)
 
 
-def _estimable(region: Region, compiled: Compiled, like: pd.DataFrame, centres: Array) -> Array:
+def _estimable(
+    region: Region, compiled: CompiledProblem, like: pd.DataFrame, centres: Array
+) -> Array:
     """Fewer points than parameters estimate a target only in exact positions: find them.
 
     Gauss–Newton steps on the part of the target that lies outside the span of the points' rows.

@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from oedcone.compiler.compiled import Solved
+from oedcone.compiler.compiled import CompiledProblem
+from oedcone.core.certify import CertifiedDesign
 from oedcone.core.linalg import Array, inverse_root
 from oedcone.language.spaces.region import Region
 from oedcone.search.pattern_search import climb
@@ -11,12 +12,13 @@ from oedcone.search.sensitivity import term_rows, usage
 from oedcone.solvers.base import Control
 
 
-def moved(region: Region, solved: Solved, control: Control) -> pd.DataFrame:
+def moved(
+    region: Region, compiled: CompiledProblem, design: CertifiedDesign, control: Control
+) -> pd.DataFrame:
     """Move one support point at a time, with all its runs, while that is feasible and gains."""
-    compiled, outcome = solved
-    program, weights, constraints = compiled.program, outcome.weights, compiled.layout.rows
-    points = compiled.layout.experiment.table.iloc[outcome.index].reset_index(drop=True)
-    roots = [candidates.root(outcome.index, weights) for candidates, _ in program.terms]
+    program, weights, constraints = compiled.program, design.weights, compiled.rows
+    points = compiled.experiment.table.iloc[design.index].reset_index(drop=True)
+    roots = [candidates.root(design.index, weights) for candidates, _ in program.terms]
     if any(np.linalg.matrix_rank(root, rtol=1e-6) < root.shape[1] for root in roots):
         return points  # A singular design estimates its target only where it is.
     # In these frames M starts as the identity, so a tiny ridge keeps every trial invertible.

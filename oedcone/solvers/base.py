@@ -1,7 +1,6 @@
-"""What a solver is given and what it hands back."""
+"""The base class of all solvers, and the tolerance, clock and history that control one solve."""
 
 import math
-import numbers
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -13,53 +12,10 @@ import numpy as np
 
 from oedcone.core.certificate import efficiency
 from oedcone.core.linalg import Array
-from oedcone.core.program import Program, Restriction, Witness
-from oedcone.errors import SpecificationError
-
-CONVERGED = "converged"
-STALLED = "no further progress"
-ITERATIONS = "iteration limit"
-TIME = "time limit"
-INTERRUPTED = "interrupted"
+from oedcone.core.program import Program
+from oedcone.core.solution import INTERRUPTED, TIME, Solution
 
 MAX_IN_MEMORY = 5e8
-
-
-@dataclass(frozen=True, eq=False)
-class TreeProof:
-    """A finished or abandoned tree search: its log bound, and how to derive that again."""
-
-    log_upper: float
-    nodes: int
-    replay: Callable[[], float]
-
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """Weights on the candidates `index`, and a witness. The certificate checks both."""
-
-    index: Array
-    weights: Array
-    witness: Witness
-    stop_reason: str = CONVERGED
-    search: TreeProof | None = None
-
-    @classmethod
-    def dense(cls, weights: Array, witness: Witness, stop_reason: str = CONVERGED) -> "Solution":
-        index = np.flatnonzero(weights > 0)
-        return cls(index, weights[index], witness, stop_reason)
-
-    def lifted(self, restriction: Restriction) -> "Solution":
-        """This solution of a restriction, as one of the program that it came from."""
-        index, weights = restriction.design(self.index, self.weights)
-        witness = restriction.witness(self.witness)
-        return Solution(index, weights, witness, self.stop_reason, self.search)
-
-    def scattered(self, size: int) -> Array:
-        """The weights of all candidates."""
-        weights = np.zeros(size)
-        weights[self.index] = self.weights
-        return weights
 
 
 @dataclass(eq=False)
@@ -149,18 +105,3 @@ class Solver(ABC):
     def resume(self, program: Program, control: Control, start: Array, gap: float) -> Solution:
         """`run`, from weights within about `gap` of the optimum, if the method can use them."""
         return self.run(program, control)
-
-
-def check_count(name: str, value: object, least: int = 0) -> None:
-    """Refuse an option that is not a whole number of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise SpecificationError(
-            f"{name} must be a whole number of at least {least}: got {value!r}."
-        )
-
-
-def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
-    """Refuse an option that is none of `choices`."""
-    if not isinstance(value, str) or value not in choices:
-        listed = ", ".join(map(repr, choices))
-        raise SpecificationError(f"{name} must be one of {listed}: got {value!r}.")

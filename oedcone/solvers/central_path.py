@@ -16,7 +16,8 @@ import numpy as np
 from oedcone.core.expansion import Expansion
 from oedcone.core.linalg import Array
 from oedcone.core.program import Program
-from oedcone.solvers.base import CONVERGED, ITERATIONS, STALLED, Control, Solution
+from oedcone.core.solution import CONVERGED, ITERATIONS, STALLED, Solution
+from oedcone.solvers.base import Control
 from oedcone.solvers.newton_system import NewtonSystem, curvature_kinks
 
 

@@ -3,9 +3,11 @@
 import numbers
 from dataclasses import dataclass
 
+from oedcone.core.arguments import check_count
 from oedcone.core.program import Program
+from oedcone.core.solution import Solution
 from oedcone.errors import SpecificationError
-from oedcone.solvers.base import Control, Solution, Solver, check_count
+from oedcone.solvers.base import Control, Solver
 from oedcone.solvers.central_path import Schedule, follow_path
 from oedcone.solvers.newton_system import size_refusal
 

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 from oedcone.core.linalg import Array
 from oedcone.core.program import Program
-from oedcone.solvers.base import ITERATIONS, STALLED, Control, Solution, Solver
+from oedcone.core.solution import ITERATIONS, STALLED, Solution
+from oedcone.solvers.base import Control, Solver
 from oedcone.solvers.central_path import Schedule, follow_path
 
 

@@ -11,20 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
+from oedcone.core.arguments import check_choice, check_count
 from oedcone.core.linalg import Array
 from oedcone.core.linear_programmes import linear_programme
 from oedcone.core.program import Program, Witness
+from oedcone.core.solution import CONVERGED, ITERATIONS, STALLED, Solution
 from oedcone.errors import SolverError
-from oedcone.solvers.base import (
-    CONVERGED,
-    ITERATIONS,
-    STALLED,
-    Control,
-    Solution,
-    Solver,
-    check_choice,
-    check_count,
-)
+from oedcone.solvers.base import Control, Solver
 from oedcone.solvers.conic.scope import elfving_refusal
 
 

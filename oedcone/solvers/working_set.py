@@ -6,21 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from oedcone.core.arguments import check_count
 from oedcone.core.certificate import Prices, price
 from oedcone.core.feasible_start import common_spanning
 from oedcone.core.linalg import Array, best_outsiders, largest, leaders, spread, union
 from oedcone.core.program import Program, Term, Witness
+from oedcone.core.solution import CONVERGED, ITERATIONS, STALLED, Solution
 from oedcone.errors import SpecificationError
 from oedcone.solvers import sparse_ascent
-from oedcone.solvers.base import (
-    CONVERGED,
-    ITERATIONS,
-    STALLED,
-    Control,
-    Solution,
-    Solver,
-    check_count,
-)
+from oedcone.solvers.base import Control, Solver
 from oedcone.solvers.newton import Newton
 from oedcone.solvers.newton_system import size_refusal
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import pandas as pd
 
+from oedcone.core.arguments import check_choice, check_count
 from oedcone.display.wording import listing, unknown
 from oedcone.errors import SpecificationError
-from oedcone.solvers.base import check_choice, check_count
 from oedcone.tables.cells import is_number_like, number_style, typed
 from oedcone.tables.decoding import Lines, decode, delimited, worksheet
 

@@ -31,7 +31,7 @@ def test_gradients_and_hessians_match_differences(criterion, responses):
     rows = np.random.default_rng(1).standard_normal((12, responses, 3))
     program = on(
         rows, criterion, [oed.efficiency(oed.I()) >= 0.3] * (responses - 1)
-    )._task.compiled.program
+    )._compiled.program
     at = Expansion(program, W, 0.05)
     pairs = [[Expansion(program, W + s * 1e-6 * e, 0.05) for s in (1, -1)] for e in np.eye(12)]
     assert at.gradient == approx([(a.value - b.value) / 2e-6 for a, b in pairs], rel=1e-5)

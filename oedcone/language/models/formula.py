@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from oedcone.core.linalg import Array
-from oedcone.display.wording import caller_variables, candidate, listing, show, unknown
+from oedcone.display.wording import candidate, listing, show, unknown
 from oedcone.errors import DesignError, SpecificationError
+from oedcone.language.arguments import caller_variables
 from oedcone.language.models.formula_checks import count_terms, read_formula, unreadable
 from oedcone.language.quantities import is_numeric
 from oedcone.language.size_limits import check_parameters, check_regressors

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from oedcone.core.arguments import check_choice
 from oedcone.core.linalg import Array
 from oedcone.display import mathml
 from oedcone.display.blocks import Block, Heading
@@ -17,7 +18,6 @@ from oedcone.language.models.prior import describe, scenarios
 from oedcone.language.models.user_functions import gradients
 from oedcone.language.size_limits import check_regressors
 from oedcone.language.spaces.space import Space
-from oedcone.solvers.base import check_choice
 
 _DEFAULT_LINKS = {"binomial": "logit", "poisson": "log", "gamma": "inverse", "gaussian": "identity"}
 _LINKS = ("logit", "probit", "cloglog", "log", "inverse", "identity")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from oedcone.core.arguments import check_choice
 from oedcone.core.linalg import Array
 from oedcone.display import mathml
 from oedcone.display.blocks import Block, Heading
@@ -17,7 +18,6 @@ from oedcone.language.models.model import FittedModel, Model, deviations
 from oedcone.language.quantities import Quantity, is_numeric
 from oedcone.language.size_limits import check_parameters
 from oedcone.language.spaces.space import Space
-from oedcone.solvers.base import check_choice
 
 
 class Linear(Model):

@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from oedcone.core.arguments import check_choice
 from oedcone.core.linalg import Array
 from oedcone.display import mathml
 from oedcone.display.blocks import Block, Heading
-from oedcone.display.wording import listing, real_array, show, unknown
+from oedcone.display.wording import listing, show, unknown
 from oedcone.errors import SpecificationError
+from oedcone.language.arguments import real_array
 from oedcone.language.models import user_functions as calls
 from oedcone.language.models.derivatives import TINY, attempt, jacobian
 from oedcone.language.models.nonlinear import Linearised, Parametric, stacked
 from oedcone.language.quantities import is_numeric
 from oedcone.language.spaces.space import Space
-from oedcone.solvers.base import check_choice
 
 MAX_CALLS = 500_000
 KEPT_SOLUTIONS = 4096

@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from oedcone.compiler.matching import own_column
+from oedcone.core.arguments import check_choice, check_count
 from oedcone.core.linalg import Array
 from oedcone.display.blocks import Block, Displayed, Heading, Table, counted
-from oedcone.display.wording import real_array, show
+from oedcone.display.wording import show
 from oedcone.errors import SpecificationError, UnsupportedError
+from oedcone.language.arguments import real_array
 from oedcone.language.size_limits import MAX_SCENARIOS
 from oedcone.language.spaces.space import as_table
-from oedcone.solvers.base import check_choice, check_count
+from oedcone.tables.columns import own_column
 
 
 class Prior(Displayed):

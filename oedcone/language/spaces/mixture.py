@@ -7,8 +7,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from oedcone.core.linalg import Array
-from oedcone.display.wording import real_array, show, unknown
+from oedcone.display.wording import show, unknown
 from oedcone.errors import SpecificationError
+from oedcone.language.arguments import real_array
 from oedcone.language.size_limits import check_table
 
 

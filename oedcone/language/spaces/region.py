@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from oedcone.core.linalg import Array
-from oedcone.display.wording import real_array, show
+from oedcone.display.wording import show
 from oedcone.errors import SpecificationError
+from oedcone.language.arguments import real_array
 from oedcone.language.quantities import Quantity
 from oedcone.language.size_limits import check_table
 

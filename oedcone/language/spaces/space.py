@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from oedcone.core.arguments import check_count
 from oedcone.display.blocks import Block, Displayed, Facts, Heading, Table, counted, number
 from oedcone.display.wording import listing, show
 from oedcone.errors import SpecificationError
@@ -16,7 +17,6 @@ from oedcone.language.quantities import Quantity, is_numeric
 from oedcone.language.size_limits import check_table
 from oedcone.language.spaces.mixture import mixture_points
 from oedcone.language.spaces.region import Interval, Region, crossed
-from oedcone.solvers.base import check_count
 from oedcone.tables.reading import read_table
 
 

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from oedcone.core.arguments import check_choice
 from oedcone.core.linalg import union
-from oedcone.display.wording import real_array
 from oedcone.errors import InfeasibleError, NotEstimableError, UnsupportedError
+from oedcone.language.arguments import real_array
 from oedcone.language.spaces.space import Space
 from oedcone.report.plots.style import BLUE, GREY, RED, by_name, legend, new_axes, series, text
-from oedcone.solvers.base import check_choice
 
 if TYPE_CHECKING:
     from oedcone.report.result import Result
@@ -62,9 +62,9 @@ def fraction_of_design_space(results: Any, ax: Any = None, *, over: Any = None) 
     """
     named, ax = by_name(results), new_axes(ax)
     for j, (name, result) in enumerate(named.items()):
-        experiment = result._layout.experiment
+        experiment = result._compiled.experiment
         space, runs = experiment.space if over is None else Space(over), result._evaluation.counts
-        runs = result._layout.runs if runs is None else runs.sum()
+        runs = result._compiled.runs if runs is None else runs.sum()
         points, mass = space._region.quadrature() if space._region else (space, None)
         variance = (runs + experiment.old_runs) * result.prediction_variance(points, runs)
         fraction = np.linspace(0, 1, 400)

@@ -6,8 +6,8 @@ import numpy as np
 
 from oedcone.core.linalg import Array, spread
 from oedcone.core.regressors import Regressors
-from oedcone.display.wording import real_array
 from oedcone.errors import UnsupportedError
+from oedcone.language.arguments import real_array
 from oedcone.report.equivalence import Equivalence
 from oedcone.report.plots.style import BLUE, GREEN, GREY, RED, legend, new_axes, text
 from oedcone.solvers.conic.scope import elfving_refusal
@@ -58,7 +58,7 @@ def ellipsoid(source: Any, ax: Any = None, *, points: Any = None) -> Any:
         legend(ax)
         return ax
     view = Equivalence(source)
-    experiment, witness = view.certificate._layout.experiment, view.certificate.witness
+    experiment, witness = view.certificate._compiled.experiment, view.certificate.witness
     names, rows = experiment.fitted.parameters, Regressors(experiment.rows[0])
     plain = (
         witness.ndim == 2 and rows.responses == 1 and len(names) in (2, 3) and not view.is_adjusted
@@ -100,17 +100,17 @@ def elfving(result: "Result", ax: Any = None) -> Any:
     """
     from scipy.spatial import ConvexHull
 
-    layout, program = result._layout, result._program
-    names = layout.experiment.fitted.parameters
+    compiled, program = result._compiled, result._program
+    names = compiled.experiment.fitted.parameters
     reason = elfving_refusal(program) or (
         None if len(names) == program.rank == 2 else "it is drawn for two parameters"
     )
     if reason:
         raise UnsupportedError(f"The Elfving set cannot be drawn: {reason}.")
-    ax, rows = new_axes(ax, (5.2, 4.6)), Regressors(layout.experiment.rows[0])
+    ax, rows = new_axes(ax, (5.2, 4.6)), Regressors(compiled.experiment.rows[0])
     regressors, target = (
         rows.take(np.arange(rows.size))[:, 0],
-        next(iter(layout.functions.values()))[0],
+        next(iter(compiled.functions.values()))[0],
     )
     cloud = np.vstack([regressors, -regressors])
     hull = cloud[ConvexHull(cloud / np.abs(cloud).max(axis=0), qhull_options="QJ").vertices]

@@ -72,7 +72,7 @@ def sensitivity(result: "Result", ax: Any = None) -> Any:
 
 def _factors(view: Equivalence) -> tuple[list[str], list[str]]:
     """The factors that vary: the model's, and others if candidates differ by those alone."""
-    experiment, table = view.certificate._layout.experiment, view.table
+    experiment, table = view.certificate._compiled.experiment, view.table
     sample = table.iloc[spread(len(table), MAX_POINTS)]
     names = [name for name in experiment.fitted.factors if sample[name].nunique() > 1]
     listed = sample[sample.index < len(experiment.space)]
@@ -90,7 +90,7 @@ def _height(view: Equivalence) -> str:
 
 
 def _title(result: "Result", view: Equivalence) -> str:
-    criterion = result._layout.specification.criterion
+    criterion = result._compiled.specification.criterion
     name = text(criterion) if len(repr(criterion)) <= 28 else type(criterion).__name__
     if view.is_borrowed or not result.is_feasible:
         return f"{name}: {result._verdict()}" + " (the optimum's sensitivity)" * view.is_borrowed

@@ -4,9 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from oedcone.core.arguments import check_choice
 from oedcone.core.program import Program
+from oedcone.core.solution import Solution
 from oedcone.errors import SpecificationError
-from oedcone.solvers.base import Control, Solution, Solver, check_choice
+from oedcone.solvers.base import Control, Solver
 from oedcone.solvers.conic.scope import FORMS, form_refusal
 
 

@@ -6,8 +6,9 @@ from typing import Any
 
 import cvxpy as cp
 
+from oedcone.core.solution import CONVERGED, ITERATIONS, STALLED
 from oedcone.errors import SolverError
-from oedcone.solvers.base import CONVERGED, ITERATIONS, STALLED, Control
+from oedcone.solvers.base import Control
 
 _EXTRAS = {"MOSEK": "mosek", "SCIP": "scip"}
 

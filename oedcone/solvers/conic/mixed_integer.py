@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from oedcone.core.program import Program
-from oedcone.solvers.base import CONVERGED, Control, Solution, Solver
+from oedcone.core.solution import CONVERGED, Solution
+from oedcone.solvers.base import Control, Solver
 from oedcone.solvers.conic import Conic
 from oedcone.solvers.conic.scope import form_refusal
 from oedcone.solvers.exact.incumbent import NoExactDesign

@@ -12,8 +12,8 @@ from scipy import sparse
 from oedcone.core.expansion import Expansion
 from oedcone.core.linalg import Array
 from oedcone.core.program import Program, Witness
+from oedcone.core.solution import Solution
 from oedcone.errors import SolverError
-from oedcone.solvers.base import Solution
 from oedcone.solvers.conic import forms
 
 

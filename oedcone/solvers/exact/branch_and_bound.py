@@ -5,17 +5,11 @@ import numbers
 from dataclasses import dataclass
 from functools import partial
 
+from oedcone.core.arguments import check_count
 from oedcone.core.program import Program
+from oedcone.core.solution import CONVERGED, ITERATIONS, Solution, TreeProof
 from oedcone.errors import SpecificationError
-from oedcone.solvers.base import (
-    CONVERGED,
-    ITERATIONS,
-    Control,
-    Solution,
-    Solver,
-    TreeProof,
-    check_count,
-)
+from oedcone.solvers.base import Control, Solver
 from oedcone.solvers.exact.incumbent import Incumbent
 from oedcone.solvers.exact.kl_exchange import Exchanges
 from oedcone.solvers.exact.rounding import round_relaxation

@@ -9,8 +9,9 @@ from oedcone.core.certificate import Prices, price
 from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import Array
 from oedcone.core.program import Program
+from oedcone.core.solution import Solution, TreeProof
 from oedcone.errors import SolverError
-from oedcone.solvers.base import Control, Solution, TreeProof
+from oedcone.solvers.base import Control
 from oedcone.solvers.working_set import WorkingSet
 
 

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from oedcone.core.arguments import check_count
 from oedcone.core.certificate import sensitivity
 from oedcone.core.expansion import Expansion, own_witness
 from oedcone.core.linalg import Array, largest, union
 from oedcone.core.program import Program
+from oedcone.core.solution import CONVERGED, Solution
 from oedcone.errors import SpecificationError
-from oedcone.solvers.base import CONVERGED, Control, Solution, Solver, check_count
+from oedcone.solvers.base import Control, Solver
 from oedcone.solvers.exact.incumbent import Incumbent, ridged
 from oedcone.solvers.exact.rounding import round_relaxation
 from oedcone.solvers.first_order.exchange import kernel_data

@@ -11,8 +11,9 @@ from oedcone.core.expansion import Expansion
 from oedcone.core.linalg import Array
 from oedcone.core.linear_programmes import feasible_vertex
 from oedcone.core.program import Program
+from oedcone.core.solution import CONVERGED, Solution
 from oedcone.errors import SolverError
-from oedcone.solvers.base import CONVERGED, Control, Solution
+from oedcone.solvers.base import Control
 from oedcone.solvers.central_path import Schedule, follow_path
 from oedcone.solvers.exact.incumbent import ridged
 from oedcone.solvers.first_order.exchange import kernel_data

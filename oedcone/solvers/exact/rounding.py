@@ -10,7 +10,8 @@ from oedcone.core.certificate import sensitivity
 from oedcone.core.linalg import NO_INDEX, Array, largest, pivots, row_space, spread, union, weighted
 from oedcone.core.polytope import Polytope
 from oedcone.core.program import Program, Term
-from oedcone.solvers.base import Control, Solution, Solver
+from oedcone.core.solution import Solution
+from oedcone.solvers.base import Control, Solver
 from oedcone.solvers.exact.incumbent import Incumbent, NoExactDesign
 
 MAX_CUTS = 40

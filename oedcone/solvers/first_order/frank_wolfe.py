@@ -7,11 +7,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from oedcone.core.arguments import check_choice, check_count
 from oedcone.core.expansion import Expansion
 from oedcone.core.kiefer import Kiefer
 from oedcone.core.linalg import Array
 from oedcone.core.program import Program, Term
-from oedcone.solvers.base import Control, Solution, Solver, check_choice, check_count
+from oedcone.core.solution import Solution
+from oedcone.solvers.base import Control, Solver
 from oedcone.solvers.first_order import starts
 from oedcone.solvers.first_order.line_search import line_search
 from oedcone.solvers.first_order.loop import Rule, Steps, closed_form, iterate, smooth_refusal

@@ -11,7 +11,8 @@ from oedcone.core.expansion import Expansion
 from oedcone.core.kiefer import Kiefer
 from oedcone.core.linalg import Array
 from oedcone.core.program import Program
-from oedcone.solvers.base import CONVERGED, ITERATIONS, STALLED, Control, Solution
+from oedcone.core.solution import CONVERGED, ITERATIONS, STALLED, Solution
+from oedcone.solvers.base import Control
 
 
 class Steps(NamedTuple):

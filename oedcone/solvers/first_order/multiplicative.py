@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from oedcone.core.arguments import check_count
 from oedcone.core.expansion import Expansion
 from oedcone.core.kiefer import Kiefer
 from oedcone.core.linalg import Array
 from oedcone.core.program import Program
+from oedcone.core.solution import Solution
 from oedcone.errors import SpecificationError
-from oedcone.solvers.base import Control, Solution, Solver, check_count
+from oedcone.solvers.base import Control, Solver
 from oedcone.solvers.first_order.loop import Rule, Steps, iterate, smooth_refusal
 from oedcone.solvers.first_order.starts import uniform
 

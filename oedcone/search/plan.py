@@ -1,0 +1,106 @@
+"""Plan: the method that "auto" takes, and the methods of a cross-check."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from oedcone.compiler.compiled import CompiledProblem
+from oedcone.core.program import Program
+from oedcone.solvers import (
+    BranchAndBound,
+    KLExchange,
+    WorkingSet,
+)
+from oedcone.solvers.base import Solver
+from oedcone.solvers.conic.scope import model_entries
+from oedcone.solvers.methods import METHODS
+
+DIRECT_CONIC = 500
+"""Above this many candidates, a conic solver is faster inside the working set."""
+
+DIRECT_SIMPLEX = 200_000
+"""Above this many, so is the simplex method."""
+
+AUTO_WORK = 10.0
+"""The budget of an exact solve without a time limit: about as many seconds."""
+
+QUICK_CONIC = 2e6
+"""A conic model with more entries takes longer than a few seconds."""
+
+
+class Route(NamedTuple):
+    """What "auto" runs, why, and what it tries next if that falls short of the tolerance."""
+
+    solver: Solver
+    reason: str
+    fallbacks: tuple[Solver, ...] = ()
+
+
+def _conic(form: str, program: Program) -> Solver:
+    """The form on all candidates, or inside the working set where that is faster."""
+    return METHODS[form] if program.size <= DIRECT_CONIC else WorkingSet(METHODS[form])
+
+
+def conic_method(program: Program) -> Solver:
+    """The conic method that suits the program, whether or not it fits in memory."""
+    for form in ("lp", "socp", "sdp"):
+        solver = _conic(form, program)
+        if solver.refusal(program) is None:
+            break
+    return solver
+
+
+def _is_quick(program: Program) -> bool:
+    share = min(1.0, DIRECT_CONIC / program.size)
+    blocks = model_entries("sdp", replace(program, polytope=program.polytope.box(0)))
+    return blocks + share * (model_entries("sdp", program) - blocks) <= QUICK_CONIC
+
+
+def plan(compiled: CompiledProblem) -> Route:
+    """The method that "auto" takes for a problem."""
+    if compiled.region is not None and compiled.specification.is_exact:
+        reason = "a proof on the grid would say nothing of the region; the runs then leave the grid"
+        return Route(KLExchange(), reason)
+    return route(compiled.program)
+
+
+def route(program: Program) -> Route:
+    """The method that "auto" takes on a fixed list of candidates."""
+    if program.runs is not None:
+        reason = (
+            "it rounds the relaxation, improves that by exchanges, and then tries for the proof"
+        )
+        return Route(BranchAndBound(work=AUTO_WORK), reason)
+    newton, simplex = METHODS["working-set"], METHODS["simplex"]
+    sdp = _conic("sdp", program)
+    fallbacks = (sdp,) if _is_quick(program) else ()
+    if newton.refusal(program):
+        return Route(conic_method(program), "there are too many constraints for dense Newton steps")
+    if simplex.refusal(program) is None:
+        simplex = simplex if program.size <= DIRECT_SIMPLEX else WorkingSet(simplex)
+        return Route(simplex, "c without side constraints is a linear programme", (newton,))
+    if program.smooth:
+        return Route(newton, "the criterion is smooth, so Newton steps converge fastest", fallbacks)
+    if program.single and fallbacks:
+        where = "" if sdp is METHODS["sdp"] else ", inside the working set as the space is large"
+        return Route(sdp, f"the criterion is not smooth, and an SDP states it{where}", (newton,))
+    return Route(
+        newton, "log barriers smooth this objective faster than an SDP solves it", fallbacks
+    )
+
+
+def cross_check_methods(program: Program) -> tuple[list[Solver], str | None]:
+    """The methods of a cross-check, and a note if one kind has none that applies."""
+    if program.runs is not None:
+        wanted, spare = [METHODS["branch-and-bound"], METHODS["misocp"]], METHODS["kl-exchange"]
+    else:
+        wanted, spare = [METHODS["working-set"], conic_method(program)], METHODS["interior-point"]
+        if program.size <= DIRECT_SIMPLEX:
+            wanted.append(METHODS["simplex"])
+        if program.size <= DIRECT_CONIC and _is_quick(program):
+            wanted += [METHODS["socp"], METHODS["sdp"]]
+    able = [solver for solver in wanted if solver.refusal(program) is None]
+    for solver in wanted[:2]:
+        if all(other.kind != solver.kind for other in able):
+            able += [spare] if spare.refusal(program) is None else []
+            return able, f"No {solver.kind} method applies: {solver.refusal(program)}."
+    return able, None

@@ -19,8 +19,10 @@ from oedcone.problem import Problem
 from oedcone.report.evaluation import frozen
 from oedcone.report.progress import check_tol
 from oedcone.solvers.base import Solver
+from oedcone.tracebacks import public, public_class
 
 
+@public_class
 @dataclass(frozen=True, eq=False, repr=False)
 class Ellipsoid(Displayed):
     """The set of x with (x − centre)ᵀ·shape·(x − centre) ≤ 1.
@@ -61,6 +63,7 @@ def _radii(offsets: Array, shape: Array) -> Array:
     return np.asarray(np.einsum("ij,ij->i", offsets @ shape, offsets))
 
 
+@public
 def enclosing_ellipsoid(
     points: Any,
     *,

@@ -1,7 +1,6 @@
 """The front door: declare a problem, then solve, score or cross-check it."""
 
 import time
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -43,11 +42,13 @@ from oedcone.search import driver
 from oedcone.search.plan import cross_check_methods, plan
 from oedcone.solvers.base import Solver
 from oedcone.solvers.methods import resolve
+from oedcone.tracebacks import public_class, warn
 
 _PARTS = ("space", "model", "criterion", "constraints", "runs", "existing")
 EXACT_CHECK_SECONDS = 60.0
 
 
+@public_class
 class Problem(Displayed):
     """Choose the weights on `space` that are best for `model` under `criterion`.
 
@@ -224,11 +225,10 @@ class Problem(Displayed):
         """
         result = self._solve(resolve(method), tol, time_limit, seed, progress)
         if not result.is_optimal:
-            warnings.warn(
+            warn(
                 f"{result.method} stopped ({result.stop_reason}) with an efficiency of at least"
                 f" {percent(result.efficiency_bound)}, short of tol={tol:g}.",
                 ConvergenceWarning,
-                stacklevel=2,
             )
         return result
 

@@ -1,17 +1,7 @@
-import matplotlib
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
 import oedcone as oed
-
-matplotlib.use("Agg")
-
-
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    plt.close("all")
 
 
 @pytest.fixture

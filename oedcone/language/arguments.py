@@ -1,6 +1,5 @@
 """Take in what a user passes: arrays of numbers, and the variables that a string mentions."""
 
-import sys
 from collections.abc import Iterable
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 from oedcone.core.linalg import Array
 from oedcone.display.wording import listing, show
 from oedcone.errors import SpecificationError
+from oedcone.tracebacks import user_frame
 
 
 def real_array(value: object, what: str, *, infinite: bool = False) -> Array:
@@ -30,8 +30,6 @@ def real_array(value: object, what: str, *, infinite: bool = False) -> Array:
 
 def caller_variables(names: Iterable[str]) -> dict[str, Any]:
     """What these names mean, right now, in the nearest code outside this package."""
-    frame = sys._getframe(1)
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "oedcone":
-        frame = frame.f_back
+    frame, _ = user_frame()
     scopes = (frame.f_globals, frame.f_locals)
     return {name: scope[name] for name in names for scope in scopes if name in scope}

@@ -13,6 +13,7 @@ from oedcone.display.wording import show, unknown
 from oedcone.errors import SpecificationError
 from oedcone.language.arguments import real_array
 from oedcone.language.quantities import Quantity
+from oedcone.tracebacks import public, public_class
 
 
 class Affine(NamedTuple):
@@ -37,6 +38,7 @@ class Affine(NamedTuple):
         return np.array([known[key] for key in keys], dtype=np.intp)
 
 
+@public_class
 @dataclass(frozen=True, eq=False, repr=False)
 class Constraint:
     """A side condition, made by comparing an expression with <=, >= or ==."""
@@ -78,6 +80,7 @@ class Comparison(Constraint):
         return self.left - self.right if isinstance(self.right, Expression) else self.left
 
 
+@public_class
 class Expression:
     """A linear function of the design: `weights`, `share`, `mean` and what is made of them.
 
@@ -339,6 +342,7 @@ weights: Expression = _Each("weights", "weights", "The vector w, as in `weights 
 counts: Expression = _Each("counts", "runs", "The runs at each candidate, as in `counts <= 1`.")
 
 
+@public
 def share(condition: Any = None, *, by: Any = None) -> Expression:
     """The total weight of the candidates that meet `condition`; with `by`, one total per group.
 
@@ -347,16 +351,19 @@ def share(condition: Any = None, *, by: Any = None) -> Expression:
     return _Total("share", condition, by)
 
 
+@public
 def mean(quantity: Any) -> Expression:
     """Σ wᵢqᵢ: the design's mean of a string, an array or a function of the table."""
     return _Total("mean", quantity, None)
 
 
+@public
 def count(condition: Any = None, *, by: Any = None) -> Expression:
     """Like `share`, in runs. With no argument it is the number of runs."""
     return _Total("count", condition, by)
 
 
+@public
 def total(quantity: Any, *, by: Any = None) -> Expression:
     """The sum of a quantity, such as a cost, over all runs; with `by`, one sum per group."""
     return _Total("total", quantity, by)

@@ -13,6 +13,7 @@ from oedcone.display.wording import show
 from oedcone.errors import SpecificationError
 from oedcone.language.arguments import real_array
 from oedcone.language.spaces.space import Space
+from oedcone.tracebacks import public_class
 
 
 class Criterion:
@@ -56,6 +57,7 @@ def _hashable(given: Any) -> Any:
     return tuple(given.items()) if isinstance(given, dict) else given
 
 
+@public_class
 class Phi(Single):
     """Kiefer's matrix mean of order p ≤ 1: A at −1, D at 0, E at −inf.
 
@@ -118,6 +120,7 @@ def _subsystem(of: Any) -> tuple[Any, ...] | Array:
     return matrix
 
 
+@public_class
 class D(Phi):
     """Minimise log det V: the volume of the confidence ellipsoid. `of` is as for `Phi`."""
 
@@ -125,6 +128,7 @@ class D(Phi):
         super().__init__(0.0, of)
 
 
+@public_class
 class A(Phi):
     """Minimise tr V: the sum of the estimates' variances. `of` is as for `Phi`."""
 
@@ -132,6 +136,7 @@ class A(Phi):
         super().__init__(-1.0, of)
 
 
+@public_class
 class E(Phi):
     """Minimise V's largest eigenvalue: the worst unit contrast's variance. `of` is as for `Phi`."""
 
@@ -139,6 +144,7 @@ class E(Phi):
         super().__init__(-math.inf, of)
 
 
+@public_class
 class c(Single):
     """Minimise cᵀM⁻c: the variance of one estimate.
 
@@ -163,6 +169,7 @@ class c(Single):
         return f"c({show(self._target)})"
 
 
+@public_class
 class PredictionCriterion(Single):
     def __init__(self, over: Any = None) -> None:
         self._over = over if over is None or isinstance(over, Space) else Space(over)

@@ -10,6 +10,7 @@ from oedcone.errors import SpecificationError
 from oedcone.language.arguments import real_array
 from oedcone.language.constraints import Constraint
 from oedcone.language.criteria import Criterion, Single
+from oedcone.tracebacks import public, public_class
 
 
 def check_criterion(given: object, where: str) -> Criterion:
@@ -59,6 +60,7 @@ class Maximin(Criterion):
         return f"maximin({', '.join(map(repr, self._criteria))})"
 
 
+@public
 def compound(weights: Mapping[Criterion, float]) -> Criterion:
     """Maximise the weighted geometric mean of the criteria's values; the weights are normalised.
 
@@ -73,6 +75,7 @@ def compound(weights: Mapping[Criterion, float]) -> Criterion:
     return Compound({_mixable(k, "compound"): share for k, share in pairs if share > 0})
 
 
+@public
 def maximin(*criteria: Any) -> Criterion:
     """Maximise the least efficiency over the criteria and, with a `Prior`, over its scenarios.
 
@@ -94,6 +97,7 @@ class EfficiencyConstraint(Constraint):
     level: float
 
 
+@public_class
 class Efficiency:
     """A design's efficiency under a criterion, to be bounded from below."""
 
@@ -118,6 +122,7 @@ class Efficiency:
     __lt__ = __gt__ = __eq__ = __le__
 
 
+@public
 def efficiency(criterion: Criterion) -> Efficiency:
     """For the constraint `efficiency(criterion) >= x`.
 

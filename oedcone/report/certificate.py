@@ -17,6 +17,7 @@ from oedcone.display.wording import listing
 from oedcone.errors import SolverError
 from oedcone.language.criteria import Single
 from oedcone.report.evaluation import Evaluation, frozen
+from oedcone.tracebacks import public_class
 
 
 class ByConstraint(dict[str, Any]):
@@ -28,6 +29,7 @@ class ByConstraint(dict[str, Any]):
         raise KeyError(f"{key!r} is not among the constraints: {listing(self)}")
 
 
+@public_class
 class Certificate(Displayed):
     """A witness W ⪰ 0 and multipliers, which bound the value of every feasible design.
 

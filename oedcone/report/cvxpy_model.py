@@ -16,8 +16,10 @@ from oedcone.report.evaluation import Evaluation
 from oedcone.report.result import Result
 from oedcone.solvers.base import Control
 from oedcone.solvers.conic.scope import FORMS, form_refusal
+from oedcone.tracebacks import public_class
 
 
+@public_class
 class CvxpyModel(Displayed):
     """What `Problem.to_cvxpy` returns.
 

@@ -13,8 +13,10 @@ from oedcone.display.wording import unknown
 from oedcone.errors import SpecificationError
 from oedcone.tables.columns import own_column
 from oedcone.tables.writing import write_table
+from oedcone.tracebacks import public_class
 
 
+@public_class
 class Design(Displayed):
     """The points to run, and how often. Get one from `Result.design`."""
 

@@ -19,6 +19,7 @@ from oedcone.language.spaces.space import Space
 from oedcone.report.certificate import ByConstraint, Certificate, percent
 from oedcone.report.design import Design
 from oedcone.report.evaluation import Evaluation, frozen
+from oedcone.tracebacks import public_class
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from oedcone.report.support import PossibleSupport
 
 
+@public_class
 class Result(Displayed):
     """What `Problem.solve` and `Problem.evaluate` return."""
 

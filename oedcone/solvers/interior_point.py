@@ -10,8 +10,10 @@ from oedcone.errors import SpecificationError
 from oedcone.solvers.base import Control, Solver
 from oedcone.solvers.central_path import Schedule, follow_path
 from oedcone.solvers.newton_system import size_refusal
+from oedcone.tracebacks import public_class
 
 
+@public_class
 @dataclass(frozen=True)
 class InteriorPoint(Solver):
     """Newton's method on log value + μ Σ log wᵢ for a falling barrier parameter μ.

@@ -19,8 +19,10 @@ from oedcone.core.solution import CONVERGED, ITERATIONS, STALLED, Solution
 from oedcone.errors import SolverError
 from oedcone.solvers.base import Control, Solver
 from oedcone.solvers.conic.scope import elfving_refusal
+from oedcone.tracebacks import public_class
 
 
+@public_class
 @dataclass(frozen=True)
 class Simplex(Solver):
     """Exchange one support point at a time along the facets of the Elfving set.

@@ -17,10 +17,12 @@ from oedcone.solvers import sparse_ascent
 from oedcone.solvers.base import Control, Solver
 from oedcone.solvers.newton import Newton
 from oedcone.solvers.newton_system import size_refusal
+from oedcone.tracebacks import public_class
 
 SHORTLIST = 4096
 
 
+@public_class
 @dataclass(frozen=True)
 class WorkingSet(Solver):
     """Solve on a small set of candidates, add those that the sensitivity calls for, and repeat.

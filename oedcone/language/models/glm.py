@@ -18,11 +18,13 @@ from oedcone.language.models.prior import describe, scenarios
 from oedcone.language.models.user_functions import gradients
 from oedcone.language.size_limits import check_regressors
 from oedcone.language.spaces.space import Space
+from oedcone.tracebacks import public_class
 
 _DEFAULT_LINKS = {"binomial": "logit", "poisson": "log", "gamma": "inverse", "gaussian": "identity"}
 _LINKS = ("logit", "probit", "cloglog", "log", "inverse", "identity")
 
 
+@public_class
 class GLM(Model):
     """A generalised linear model, at the coefficients `theta`, with a dispersion of 1.
 

@@ -18,8 +18,10 @@ from oedcone.language.models.model import FittedModel, Model, deviations
 from oedcone.language.quantities import Quantity, is_numeric
 from oedcone.language.size_limits import check_parameters
 from oedcone.language.spaces.space import Space
+from oedcone.tracebacks import public_class
 
 
+@public_class
 class Linear(Model):
     """A response that is linear in its parameters, with independent errors.
 

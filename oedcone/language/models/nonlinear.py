@@ -19,6 +19,7 @@ from oedcone.language.models.user_functions import ByName, gradients, numbers
 from oedcone.language.quantities import Quantity, is_numeric
 from oedcone.language.size_limits import check_regressors
 from oedcone.language.spaces.space import Space
+from oedcone.tracebacks import public_class
 
 
 class Parametric(Model):
@@ -40,6 +41,7 @@ class Parametric(Model):
         return f"{type(self).__name__}({show(self._function)}, theta={self._theta_text}{variance})"
 
 
+@public_class
 class Nonlinear(Parametric):
     """A response whose mean is a NumPy function of factors and parameters, taken by name.
 

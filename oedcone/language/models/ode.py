@@ -19,11 +19,13 @@ from oedcone.language.models.derivatives import TINY, attempt, jacobian
 from oedcone.language.models.nonlinear import Linearised, Parametric, stacked
 from oedcone.language.quantities import is_numeric
 from oedcone.language.spaces.space import Space
+from oedcone.tracebacks import public_class
 
 MAX_CALLS = 500_000
 KEPT_SOLUTIONS = 4096
 
 
+@public_class
 class ODE(Parametric):
     """Responses from y′ = rhs(t, y, …), where factors and parameters follow t and y by name.
 

@@ -17,8 +17,10 @@ from oedcone.language.arguments import real_array
 from oedcone.language.size_limits import MAX_SCENARIOS
 from oedcone.language.spaces.space import as_table
 from oedcone.tables.columns import own_column
+from oedcone.tracebacks import public_class
 
 
+@public_class
 class Prior(Displayed):
     """Pass it as a model's `theta`, and the design maximises the expected log value.
 

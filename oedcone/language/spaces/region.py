@@ -12,11 +12,13 @@ from oedcone.errors import SpecificationError
 from oedcone.language.arguments import real_array
 from oedcone.language.quantities import Quantity
 from oedcone.language.size_limits import check_table
+from oedcone.tracebacks import public_class
 
 _LEVELS = {1: 401, 2: 41, 3: 13, 4: 7, 5: 5, 6: 5}
 """Levels per interval in the starting grid, by the number of intervals; 3 beyond these."""
 
 
+@public_class
 @dataclass(frozen=True, repr=False)
 class Interval:
     """A continuous factor for `Space.grid`: every value from `lo` to `hi`."""

@@ -18,8 +18,10 @@ from oedcone.language.size_limits import check_table
 from oedcone.language.spaces.mixture import mixture_points
 from oedcone.language.spaces.region import Interval, Region, crossed
 from oedcone.tables.reading import read_table
+from oedcone.tracebacks import public_class
 
 
+@public_class
 class Space(Displayed):
     """The settings at which the experiment can be run.
 

@@ -11,11 +11,13 @@ from oedcone.errors import InfeasibleError, NotEstimableError, UnsupportedError
 from oedcone.language.arguments import real_array
 from oedcone.language.spaces.space import Space
 from oedcone.report.plots.style import BLUE, GREY, RED, by_name, legend, new_axes, series, text
+from oedcone.tracebacks import public
 
 if TYPE_CHECKING:
     from oedcone.report.result import Result
 
 
+@public
 def convergence(results: Any, ax: Any = None, *, against: str = "iteration") -> Any:
     """The least gap so far, 1 − efficiency bound, against "iteration" or "seconds".
 
@@ -39,6 +41,7 @@ def convergence(results: Any, ax: Any = None, *, against: str = "iteration") -> 
     return ax
 
 
+@public
 def search(result: "Result", ax: Any = None) -> Any:
     """The best exact design so far and the bound on all others, as the tree grows."""
     history = result.history
@@ -55,6 +58,7 @@ def search(result: "Result", ax: Any = None) -> Any:
     return ax
 
 
+@public
 def fraction_of_design_space(results: Any, ax: Any = None, *, over: Any = None) -> Any:
     """For each design, the share of the space where its prediction variance stays below a level.
 
@@ -79,6 +83,7 @@ def fraction_of_design_space(results: Any, ax: Any = None, *, over: Any = None) 
     return ax
 
 
+@public
 def tradeoff(
     problem: Any, constraint: Callable[[float], Any], levels: Iterable[float], ax: Any = None
 ) -> Any:

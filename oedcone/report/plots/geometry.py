@@ -11,6 +11,7 @@ from oedcone.language.arguments import real_array
 from oedcone.report.equivalence import Equivalence
 from oedcone.report.plots.style import BLUE, GREEN, GREY, RED, legend, new_axes, text
 from oedcone.solvers.conic.scope import elfving_refusal
+from oedcone.tracebacks import public
 
 if TYPE_CHECKING:
     from oedcone.report.result import Result
@@ -39,6 +40,7 @@ def _ellipse(
     ax.plot(*(centre + ring @ axes.T).T, **style)
 
 
+@public
 def ellipsoid(source: Any, ax: Any = None, *, points: Any = None) -> Any:
     """The dual ellipse fᵀWf = threshold among the regressors: an optimal design's holds them all.
 
@@ -93,6 +95,7 @@ def ellipsoid(source: Any, ax: Any = None, *, points: Any = None) -> Any:
     return ax
 
 
+@public
 def elfving(result: "Result", ax: Any = None) -> Any:
     """The convex hull of all ±f(x), the ray along c, and the design's point c/√loss on that ray.
 

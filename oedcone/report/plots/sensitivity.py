@@ -9,6 +9,7 @@ from oedcone.language.quantities import is_numeric
 from oedcone.report.certificate import percent
 from oedcone.report.equivalence import Equivalence
 from oedcone.report.plots.style import BLUE, GREY, ORANGE, RED, legend, new_axes, series, text
+from oedcone.tracebacks import public
 
 if TYPE_CHECKING:
     from oedcone.report.result import Result
@@ -18,6 +19,7 @@ MAX_POINTS = 20_000
 _TRIANGLE = np.array([[0.0, 0.0], [1.0, 0.0], [0.5, 0.75**0.5]])
 
 
+@public
 def sensitivity(result: "Result", ax: Any = None) -> Any:
     """The sensitivity with its threshold and the support; under constraints, net of multipliers.
 

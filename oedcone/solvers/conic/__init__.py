@@ -10,8 +10,10 @@ from oedcone.core.solution import Solution
 from oedcone.errors import SpecificationError
 from oedcone.solvers.base import Control, Solver
 from oedcone.solvers.conic.scope import FORMS, form_refusal
+from oedcone.tracebacks import public_class
 
 
+@public_class
 @dataclass(frozen=True)
 class Conic(Solver):
     """Compile to an "lp", "socp" or "sdp" and solve it through cvxpy.

@@ -13,8 +13,10 @@ from oedcone.solvers.conic import Conic
 from oedcone.solvers.conic.scope import form_refusal
 from oedcone.solvers.exact.incumbent import NoExactDesign
 from oedcone.solvers.exact.rounding import nearest_counts
+from oedcone.tracebacks import public_class
 
 
+@public_class
 @dataclass(frozen=True)
 class MISOCP(Solver):
     """Solve the SOCP with whole counts through cvxpy, on "SCIP" or "MOSEK".

@@ -14,10 +14,12 @@ from oedcone.solvers.exact.incumbent import Incumbent
 from oedcone.solvers.exact.kl_exchange import Exchanges
 from oedcone.solvers.exact.rounding import round_relaxation
 from oedcone.solvers.exact.tree import Tree
+from oedcone.tracebacks import public_class
 
 UNFINISHED = "work budget spent"
 
 
+@public_class
 @dataclass(frozen=True)
 class BranchAndBound(Solver):
     """Split the counts' ranges until no part's certified bound beats the best design.

@@ -18,6 +18,7 @@ from oedcone.solvers.exact.incumbent import Incumbent, ridged
 from oedcone.solvers.exact.rounding import round_relaxation
 from oedcone.solvers.first_order.exchange import kernel_data
 from oedcone.solvers.first_order.loop import closed_form
+from oedcone.tracebacks import public_class
 
 POOL = 3000
 """One start exchanges among at most this many candidates besides its own points."""
@@ -29,6 +30,7 @@ RESTARTS = 100
 WORK = 10.0
 
 
+@public_class
 @dataclass(frozen=True, eq=False)
 class KLExchange(Solver):
     """Move single runs between points while that helps, from many starts.

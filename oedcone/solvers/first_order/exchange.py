@@ -17,8 +17,10 @@ from oedcone.solvers.base import Control, Solver
 from oedcone.solvers.first_order import starts
 from oedcone.solvers.first_order.line_search import line_search
 from oedcone.solvers.first_order.loop import Rule, Steps, closed_form, iterate, smooth_refusal
+from oedcone.tracebacks import public_class
 
 
+@public_class
 @dataclass(frozen=True, eq=False)
 class Exchange(Solver):
     """Move weight from the least sensitive candidate that can give to the most that can take.

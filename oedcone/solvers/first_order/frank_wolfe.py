@@ -18,8 +18,10 @@ from oedcone.solvers.first_order import starts
 from oedcone.solvers.first_order.line_search import line_search
 from oedcone.solvers.first_order.loop import Rule, Steps, closed_form, iterate, smooth_refusal
 from oedcone.solvers.first_order.rank_one import RankOne, support_floor
+from oedcone.tracebacks import public_class
 
 
+@public_class
 @dataclass(frozen=True, eq=False)
 class FrankWolfe(Solver):
     """Move weight towards the candidate of largest sensitivity, by the best step.
@@ -70,6 +72,7 @@ class FrankWolfe(Solver):
         return rough.scattered(program.size)
 
 
+@public_class
 @dataclass(frozen=True, eq=False)
 class AwayStep(FrankWolfe):
     """`FrankWolfe` with Wolfe's away steps, which also take weight off the worst support point.

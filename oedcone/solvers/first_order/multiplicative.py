@@ -17,8 +17,10 @@ from oedcone.errors import SpecificationError
 from oedcone.solvers.base import Control, Solver
 from oedcone.solvers.first_order.loop import Rule, Steps, iterate, smooth_refusal
 from oedcone.solvers.first_order.starts import uniform
+from oedcone.tracebacks import public_class
 
 
+@public_class
 @dataclass(frozen=True)
 class Multiplicative(Solver):
     """From the uniform design, multiply every weight by its sensitivity to the `power` λ.

@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from oedcone.core.arguments import check_count
 from oedcone.display.blocks import Block, Displayed, Facts, Heading, Table, counted, number
 from oedcone.display.wording import listing, show
 from oedcone.errors import SpecificationError
+from oedcone.language.argument_types import ReadOptions
 from oedcone.language.quantities import Quantity, is_numeric
 from oedcone.language.size_limits import check_table
 from oedcone.language.spaces.mixture import mixture_points
@@ -108,14 +109,14 @@ class Space(Displayed):
         return cls._of(pd.DataFrame(points, columns=listed), _components=tuple(listed))
 
     @classmethod
-    def read(cls, path: str | os.PathLike[str], **options: Any) -> "Space":
+    def read(cls, path: str | os.PathLike[str], **options: Unpack[ReadOptions]) -> "Space":
         """The candidates in a CSV, TSV or Excel file. Nothing in the file is evaluated.
 
         The layout is detected. Where it is ambiguous, the error names the keyword that settles
         it: `encoding`, `delimiter`, `decimal`, `thousands`, `header` (a line number, from 1),
         `sheet`, or `categorical` (the columns to keep as text).
         """
-        return cls(read_table(path, options))
+        return cls(read_table(path, dict(options)))
 
     @property
     def points(self) -> pd.DataFrame:

@@ -1,6 +1,7 @@
-"""The methods by name."""
+"""The names that users give as `method`, and the solver that each stands for."""
 
 import difflib
+from typing import Literal, TypeAlias
 
 from oedcone.errors import SpecificationError
 from oedcone.solvers import (
@@ -18,6 +19,38 @@ from oedcone.solvers import (
     WorkingSet,
 )
 from oedcone.solvers.base import Solver
+
+MethodName: TypeAlias = Literal[
+    "auto",
+    "working-set",
+    "frank-wolfe",
+    "away-step",
+    "exchange",
+    "multiplicative",
+    "interior-point",
+    "simplex",
+    "lp",
+    "socp",
+    "sdp",
+    "round",
+    "kl-exchange",
+    "branch-and-bound",
+    "misocp",
+    "working-set+working-set",
+    "working-set+frank-wolfe",
+    "working-set+away-step",
+    "working-set+exchange",
+    "working-set+multiplicative",
+    "working-set+interior-point",
+    "working-set+simplex",
+    "working-set+lp",
+    "working-set+socp",
+    "working-set+sdp",
+]
+"""The name of a method. In "working-set+<inner>", the inner method solves on the working set."""
+
+Method: TypeAlias = MethodName | Solver
+"""A method as users give it: by name, or as a solver object that carries its options."""
 
 METHODS: dict[str, Solver] = {
     solver.name: solver

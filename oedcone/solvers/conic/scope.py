@@ -1,11 +1,16 @@
 """Which conic form takes which program, and up to what size. Needs no cvxpy."""
 
+from typing import Literal, get_args
+
 from oedcone.core.information_function import InformationFunction
 from oedcone.core.kiefer import Kiefer
 from oedcone.core.program import Program
 from oedcone.core.worst_variance import WorstVariance
 
-FORMS = ("lp", "socp", "sdp")
+Form = Literal["lp", "socp", "sdp"]
+"""A linear, a second-order cone or a semidefinite programme."""
+
+FORMS: tuple[Form, ...] = get_args(Form)
 
 MAX_ENTRIES = 5e7
 """Non-zeros in the conic data and in the solver's dense blocks: several gigabytes at the most."""

@@ -1,6 +1,8 @@
 """The manual is checked against the code: every block and notebook runs, and the table is true."""
 
+import contextlib
 import inspect
+import io
 import re
 import subprocess
 import sys
@@ -12,19 +14,92 @@ import pytest
 from nbclient import NotebookClient
 
 import oedcone as oed
+from tests.shown_output import matches
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+# A block of Python and, if only blank lines lie between them, the block of text that it prints.
+EXAMPLE = re.compile(
+    r"^```python\n(.*?)^```\n(?:\s*^```text\n(.*?)^```)?", re.DOTALL | re.MULTILINE
+)
+FENCED = re.compile(r"^```.*?^```", re.DOTALL | re.MULTILINE)
+
+
+def run_examples(text, name):
+    """Run a page's examples in order, in one scope, and check the output that it shows."""
+    scope = {}
+    for example in EXAMPLE.finditer(text):
+        code, shown = example.groups()
+        lines_above = text.count("\n", 0, example.start(1))
+        with contextlib.redirect_stdout(io.StringIO()) as output:
+            exec(compile("\n" * lines_above + code, name, "exec"), scope)
+        printed = output.getvalue()
+        if shown is not None and not matches(shown, printed):
+            raise AssertionError(f"The example at {name}:{lines_above} prints:\n{printed}")
+
+
+def prose(page):
+    return FENCED.sub("", page.read_text(encoding="utf-8"))
+
+
+def anchors(page):
+    """The anchors that git hosts and the site give to a page's headings."""
+    headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def broken_links(page):
+    broken = []
+    for link in re.findall(r"\]\((?!http)([^)]+)\)", prose(page)):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        if not target.exists() or (
+            anchor and target.suffix == ".md" and anchor not in anchors(target)
+        ):
+            broken.append(link)
+    return broken
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_code_blocks_run_and_links_resolve(page, tmp_path, monkeypatch):
+def test_examples_print_what_is_shown(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    text, scope = page.read_text(encoding="utf-8"), {}
-    for block in re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
-        exec(compile(block, page.name, "exec"), scope)
-    links = re.findall(r"\]\((?!http)([^)#]+)", text)
-    assert [link for link in links if not (page.parent / link).exists()] == []
+    run_examples(page.read_text(encoding="utf-8"), str(page))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_resolve(page):
+    assert broken_links(page) == []
+
+
+@pytest.mark.parametrize(
+    ("shown", "printed", "expected"),
+    [
+        ("x  0.333333\n", "  x 0.333334", True),
+        ("x 0.333333", "x 0.3334", False),
+        ("at least 99.9999998%", "at least 99.99992%", True),
+        ("at least 99.9999998%", "at least 99.99%", False),
+        ("1000000 runs", "1000001 runs", False),
+        ("x -1", "x 1", False),
+        ("sdp ... optimal", "sdp 0.168 optimal", True),
+        ("sdp ... optimal", "sdp 0.168 failed", False),
+        ("lp ...", "sdp 0.168", False),
+        ("0.47... found", "0.47448 found", True),
+        ("0.47... found", "0.48 found", False),
+        ("one line", "one line\nand another", False),
+        ("one line", "", False),
+    ],
+)
+def test_the_comparison_of_output(shown, printed, expected):
+    assert matches(shown, printed) is expected
+
+
+def test_wrong_output_and_broken_links_are_noticed(tmp_path):
+    with pytest.raises(AssertionError, match="page:3 prints:\n2"):
+        run_examples("# Sums\n\n```python\nprint(1 + 1)\n```\n\n```text\n3\n```\n", "page")
+    page = tmp_path / "page.md"
+    page.write_text("## A `run` sheet\n[a](#a-run-sheet) [b](page.md#runs) [c](other.md)")
+    assert broken_links(page) == ["page.md#runs", "other.md"]
 
 
 @pytest.mark.parametrize(

@@ -1,17 +1,25 @@
 """Small dense kernels, chosen for accuracy on badly scaled input and for low call overhead."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
+if TYPE_CHECKING:
+    from scipy.sparse import csc_array, csr_array
+
 Array = NDArray[Any]
+"""A NumPy array of floats, indices or flags."""
+
+Matrix: TypeAlias = Union[Array, "csr_array", "csc_array"]
+"""A dense or sparse matrix. The quotes keep scipy.sparse from being imported with oedcone."""
+
 EPS = float(np.finfo(float).eps)
 NO_INDEX: Array = np.zeros(0, dtype=np.intp)
 
 
-def as_dense(matrix: Any) -> Array:
+def as_dense(matrix: Matrix) -> Array:
     """A dense or sparse matrix as an array. A dense one is not copied."""
     return np.asarray(matrix if isinstance(matrix, np.ndarray) else matrix.toarray())
 

@@ -129,5 +129,6 @@ class CompiledProblem(Translation):
                 f"No design meets these constraints together: {'; '.join(names)}. At best, all"
                 f" reach {math.exp(best(names).log_upper):.4%} of their levels. Lower one of them."
             )
+        # Values are concave and homogeneous, so a share s of that design keeps s of its value.
         share = math.exp(-min(max(found.log_value / 2, 1e-9), 0.5))
         return program.feasible_start.mixed(SparseDesign(found.index, found.weights), share)

@@ -1,8 +1,13 @@
-"""Linear constraints as arrays: the polytope that they make, their prices and their violations."""
+"""Linear constraints as arrays: the polytope that they make, their prices and their violations.
+
+A row with one non-zero coefficient bounds a single weight, and joins the polytope's box, which
+solvers handle at almost no cost. The other, general rows are scaled and stacked. `row_prices`
+undoes both steps for the multipliers that come back.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,10 +18,37 @@ from oedcone.core.polytope import FEASIBILITY, Polytope
 from oedcone.errors import SpecificationError
 from oedcone.language.constraints import Comparison, check_length
 
+ROUNDED_ROWS = 100
+"""Only the first rows of a constraint are tightened for whole runs: each costs a pass."""
+
+DECIMALS = 1000
+"""Coefficients are tried as multiples of 1/1000, which covers prices and the like."""
+
+WHOLE_TOLERANCE = 1e-9
+"""A number of runs this close to a whole number is that number."""
+
+SMALL_DENSE = 1e6
+"""Rows with up to this many cells are kept dense, which is faster, however sparse they are."""
+
+
+class Split(NamedTuple):
+    """A constraint's rows by kind. Those with an infinite right-hand side are in neither."""
+
+    general: Array
+    bounds: Array
+    """The rows that involve one candidate each."""
+    candidates: Array
+    """For each of `bounds`, that candidate."""
+    coefficients: Array
+    """And its coefficient."""
+
 
 @dataclass(frozen=True, eq=False)
 class ConstraintRows:
-    """One constraint as matrix·w ≤ rhs, or = rhs. `sign` is −1 where the user wrote >=."""
+    """One constraint as matrix·w ≤ rhs, or = rhs.
+
+    `sign` is −1 where the user wrote >=. `labels` names the rows of a grouped constraint.
+    """
 
     name: str
     constraint: Comparison
@@ -29,6 +61,7 @@ class ConstraintRows:
     def of(
         cls, name: str, constraint: Comparison, table: pd.DataFrame, runs: float
     ) -> "ConstraintRows":
+        """The constraint on the points of `table`, with counts = runs × weights."""
         affine, right = constraint.difference._affine(table, runs), constraint.right
         if isinstance(right, dict):
             affine = affine.take(affine.positions(right, str(constraint.left)))
@@ -50,24 +83,25 @@ class ConstraintRows:
         return self.constraint.sense == "=="
 
     @cached_property
-    def split(self) -> tuple[Array, Array, Array, Array]:
-        """The general rows; and the rows on one candidate, that candidate and its coefficient."""
+    def split(self) -> Split:
+        """Which rows are general, and which bound a single weight."""
         matrix, finite = self.matrix, np.isfinite(self.rhs)
         if isinstance(matrix, np.ndarray):
-            single = (np.count_nonzero(matrix, axis=1) == 1) & finite
-            rows = np.flatnonzero(single)
-            at = np.abs(matrix[rows]).argmax(axis=1) if len(rows) else NO_INDEX
-            coefficients = matrix[rows, at]
+            is_bound = (np.count_nonzero(matrix, axis=1) == 1) & finite
+            bounds = np.flatnonzero(is_bound)
+            candidates = np.abs(matrix[bounds]).argmax(axis=1) if len(bounds) else NO_INDEX
+            coefficients = matrix[bounds, candidates]
         else:
-            single = (np.diff(matrix.indptr) == 1) & finite
-            rows = np.flatnonzero(single)
-            at, coefficients = matrix.indices[matrix.indptr[rows]], matrix.data[matrix.indptr[rows]]
-        return np.flatnonzero(~single & finite), rows, at, coefficients
+            is_bound = (np.diff(matrix.indptr) == 1) & finite
+            bounds = np.flatnonzero(is_bound)
+            entries = matrix.indptr[bounds]
+            candidates, coefficients = matrix.indices[entries], matrix.data[entries]
+        return Split(np.flatnonzero(~is_bound & finite), bounds, candidates, coefficients)
 
     @cached_property
     def general(self) -> tuple[Any, Array]:
         """The general rows scaled to entries of at most 1, and their scales."""
-        index = self.split[0]
+        index = self.split.general
         rows = self.matrix if len(index) == len(self.rhs) else self.matrix[index]
         if len(index) == 0:
             return rows, np.zeros(0)
@@ -82,30 +116,31 @@ class ConstraintRows:
     def reachable(self, runs: int | None) -> Array:
         """The general rows' scaled right-hand sides; with `runs`, less what whole runs cannot use.
 
-        If a row's coefficients are multiples of g, its left side is a multiple of g/N.
+        If a row's coefficients are multiples of g, its left side is a multiple of g/N, so its
+        right side can be rounded down to one.
         """
-        index, scale = self.split[0], self.general[1]
+        index = self.split.general
         rhs = self.rhs[index]
-        for j, row in enumerate(index[:100] if runs and not self.equal else ()):
-            entries = self.matrix[[row]]
-            entries = (entries if isinstance(entries, np.ndarray) else entries.data) * 1000
-            whole = np.round(entries)
-            if (
-                0 < np.abs(whole).max(initial=0) < 1e12
-                and (np.abs(entries - whole) <= 1e-14 * np.abs(whole)).all()
-            ):
-                step = np.gcd.reduce(whole.astype(np.int64).ravel()) / 1000 / (runs or 1)
-                rhs[j] = min(
-                    rhs[j], step * np.floor(rhs[j] / step + 1e-9 * (1 + abs(rhs[j] / step)))
+        if runs and not self.equal:
+            for j, row in enumerate(index[:ROUNDED_ROWS]):
+                entries = self.matrix[[row]]
+                divisor = _common_divisor(
+                    entries if isinstance(entries, np.ndarray) else entries.data
                 )
+                if divisor is not None:
+                    step = divisor / runs
+                    steps = rhs[j] / step
+                    rhs[j] = min(
+                        rhs[j], step * np.floor(steps + WHOLE_TOLERANCE * (1 + abs(steps)))
+                    )
+        _, scale = self.general
         return np.asarray(rhs / scale)
 
     def excess(self, index: Array, weights: Array) -> tuple[Array, Array]:
         """By how much each row's left side exceeds its right, and how much of that is rounding."""
         columns = self.matrix[:, index]
         size = np.maximum(abs(columns) @ weights, np.where(np.isinf(self.rhs), 0, np.abs(self.rhs)))
-        _, rows, _, coefficients = self.split
-        size[rows] = np.abs(coefficients)
+        size[self.split.bounds] = np.abs(self.split.coefficients)
         return columns @ weights - self.rhs, FEASIBILITY * size
 
     def violation(self, index: Array, weights: Array) -> float:
@@ -122,38 +157,51 @@ class ConstraintRows:
         return prices if isinstance(right, np.ndarray) and right.ndim else float(prices.sum())
 
 
+def _common_divisor(entries: Array) -> float | None:
+    """The greatest common divisor of numbers with few decimals; None for other numbers."""
+    scaled = entries * DECIMALS
+    whole = np.round(scaled)
+    fits_an_integer = 0 < np.abs(whole).max(initial=0) < 1e12
+    if not fits_an_integer or (np.abs(scaled - whole) > 1e-14 * np.abs(whole)).any():
+        return None
+    return float(np.gcd.reduce(whole.astype(np.int64).ravel()) / DECIMALS)
+
+
 def polytope(constraints: Sequence[ConstraintRows], size: int, runs: int | None) -> Polytope:
-    """Rows on one candidate become the box. With `runs`, the box shrinks to multiples of 1/N."""
+    """The feasible weights. With `runs` = N, the bounds shrink to multiples of 1/N."""
     lower = upper = None
     for rows in constraints:
-        _, single, at, coefficients = rows.split
-        if len(single) == 0:
+        _, bounding, candidates, coefficients = rows.split
+        if len(bounding) == 0:
             continue
-        limits = rows.rhs[single] / coefficients
-        if (above := (coefficients > 0) | rows.equal).any():
+        limits = rows.rhs[bounding] / coefficients
+        above = (coefficients > 0) | rows.equal
+        below = ((coefficients < 0) | rows.equal) & (limits > 0)
+        if above.any():
             upper = np.full(size, np.inf) if upper is None else upper
-            np.minimum.at(upper, at[above], limits[above])
-        if (below := ((coefficients < 0) | rows.equal) & (limits > 0)).any():
+            np.minimum.at(upper, candidates[above], limits[above])
+        if below.any():
             lower = np.zeros(size) if lower is None else lower
-            np.maximum.at(lower, at[below], limits[below])
+            np.maximum.at(lower, candidates[below], limits[below])
     if upper is not None and (upper >= 1).all() and lower is None:
         upper = None
     if runs is not None:
-        lower = None if lower is None else np.ceil(lower * runs - 1e-9) / runs
-        upper = None if upper is None else np.floor(upper * runs + 1e-9) / runs
-    general = [rows for rows in constraints if len(rows.split[0])]
+        lower = None if lower is None else np.ceil(lower * runs - WHOLE_TOLERANCE) / runs
+        upper = None if upper is None else np.floor(upper * runs + WHOLE_TOLERANCE) / runs
+    general = [rows for rows in constraints if len(rows.split.general)]
     if not general:
         return Polytope.box(size, lower, upper)
     rhs = np.concatenate([rows.reachable(runs) for rows in general])
-    equal = np.concatenate([np.full(len(rows.split[0]), rows.equal) for rows in general])
+    equal = np.concatenate([np.full(len(rows.split.general), rows.equal) for rows in general])
     return Polytope(size, lower, upper, _stack([rows.general[0] for rows in general]), rhs, equal)
 
 
 def _stack(parts: list[Any]) -> Any:
+    """The constraints' general rows as one matrix, sparse only where that saves much memory."""
     from scipy import sparse
 
     cells = sum(part.shape[0] for part in parts) * parts[0].shape[1]
-    if cells <= max(1e6, 4 * sum(part.size for part in parts)):
+    if cells <= max(SMALL_DENSE, 4 * sum(part.size for part in parts)):
         dense = [as_dense(part) for part in parts]
         return dense[0] if len(dense) == 1 else np.vstack(dense)
     return sparse.vstack([sparse.csr_array(part) for part in parts], format="csc")
@@ -172,17 +220,19 @@ def row_prices(
     bound if positive, of its lower bound if negative. It goes to the first row that sets that
     bound, give or take `slack`.
     """
-    found, start, surplus = [], 0, surplus.copy()
+    found, start = [], 0
+    surplus = surplus.copy()
     for rows in constraints:
-        general, single, at, coefficients = rows.split
+        general, bounding, candidates, coefficients = rows.split
         prices = np.zeros(len(rows.rhs))
         prices[general] = multipliers[start : start + len(general)] / rows.general[1]
         start += len(general)
-        lower, upper = box.bounds(at)
-        limits, gain = rows.rhs[single] / coefficients, surplus[at]
-        sets = np.abs(limits - np.where(gain > 0, upper, lower)) <= slack
-        sets &= rows.equal | (gain * coefficients > 0)
-        prices[single[sets]] = gain[sets] / coefficients[sets]
-        surplus[at[sets]] = 0.0
+        lower, upper = box.bounds(candidates)
+        limits = rows.rhs[bounding] / coefficients
+        gain = surplus[candidates]
+        is_binding = np.abs(limits - np.where(gain > 0, upper, lower)) <= slack
+        is_binding &= rows.equal | (gain * coefficients > 0)
+        prices[bounding[is_binding]] = gain[is_binding] / coefficients[is_binding]
+        surplus[candidates[is_binding]] = 0.0
         found.append(prices)
     return found

@@ -1,4 +1,9 @@
-"""What each criterion means on an experiment: what it must estimate, and its function of M."""
+"""What each criterion means on an experiment: what it must estimate, and its function of M.
+
+All criteria but G are Kiefer's matrix means of the information (KᵀM⁻K)⁻¹ on some linear
+functions Kᵀθ of the parameters. They differ in K and in the order p of the mean. A new
+criterion registers with both `estimable_functions` and `information_function`.
+"""
 
 import math
 from functools import singledispatch
@@ -14,6 +19,12 @@ from oedcone.core.worst_variance import WorstVariance
 from oedcone.errors import SpecificationError
 from oedcone.language.criteria import G, I, Phi, PredictionCriterion, Single, c
 from oedcone.language.size_limits import check_regressors
+
+MOMENT_TOLERANCE = 1e-10
+"""A direction with less than this share of the predictors' largest spread is rounding noise."""
+
+G_COPIES = 4
+"""G holds its prediction points in memory, in about this many copies at the peak."""
 
 
 @singledispatch
@@ -61,6 +72,7 @@ def _matrix_mean(
     """Kiefer's mean of order p of the subsystem's information."""
     functions = estimable_functions(criterion, experiment, scenario)
     target = experiment.basis(scenario).whiten(functions).T
+    # The entries of a K that the user computed carry rounding; those from names are exact.
     noise = EPS if isinstance(criterion._of, np.ndarray) else 0.0
     return Kiefer.of(criterion._p, target, log_gain, noise)
 
@@ -80,8 +92,10 @@ def _combination(criterion: c, experiment: Experiment, scenario: int) -> Array:
             )
         vector = target.ravel()
     else:
-        for name, value in ({target: 1.0} if isinstance(target, str) else target).items():
-            if len(at := fitted.positions(name)) != 1:
+        coefficients = {target: 1.0} if isinstance(target, str) else target
+        for name, value in coefficients.items():
+            at = fitted.positions(name)
+            if len(at) != 1:
                 raise SpecificationError(
                     f"The term {name!r} has {len(at)} parameters. Name one of"
                     f" {[fitted.parameters[j] for j in at]}, or use A(of=[{name!r}])."
@@ -97,31 +111,28 @@ def _one_variance(
     criterion: c, experiment: Experiment, scenario: int, log_gain: float
 ) -> InformationFunction:
     """c is A for a subsystem of one function."""
-    target = (
-        experiment.basis(scenario).whiten(estimable_functions(criterion, experiment, scenario)).T
-    )
-    return Kiefer.of(-1.0, target, log_gain)
+    vector = estimable_functions(criterion, experiment, scenario)
+    return Kiefer.of(-1.0, experiment.basis(scenario).whiten(vector).T, log_gain)
 
 
 @estimable_functions.register
 def _predictions(criterion: PredictionCriterion, experiment: Experiment, scenario: int) -> Array:
     """A few predictions that span all the others."""
-    rows, _ = experiment.predictions(criterion._over, isinstance(criterion, I))[scenario]
+    rows, _ = experiment.predictions(criterion._over, averaged=isinstance(criterion, I))[scenario]
     if criterion._over is None and rows.size == len(experiment):  # The whitening sample spans them.
         roots = [rows.take(experiment.candidates[scenario].sample).reshape(-1, rows.width)]
     else:
-        roots = rows.map(lambda chunk, _: np.vstack([_distinct(b) for _, b in blocks(chunk)]))
-    functions = _distinct(np.vstack(roots))
+        roots = rows.map(lambda chunk, _: np.vstack([_spanning_rows(b) for _, b in blocks(chunk)]))
+    functions = _spanning_rows(np.vstack(roots))
     if not functions.any():
         raise SpecificationError(f"Every prediction in {criterion} is zero, whatever the design.")
     return functions
 
 
-def _distinct(rows: Array) -> Array:
+def _spanning_rows(rows: Array) -> Array:
     """A few of the rows that span them all. Unlike a QR factor, these carry no rounding."""
-    return np.asarray(
-        rows[pivots((rows / power_of_two(np.abs(rows).max(axis=0))).T)[: rows.shape[1]]]
-    )
+    scaled = rows / power_of_two(np.abs(rows).max(axis=0))
+    return np.asarray(rows[pivots(scaled.T)[: rows.shape[1]]])
 
 
 @information_function.register
@@ -129,25 +140,22 @@ def _mean_variance(
     criterion: I, experiment: Experiment, scenario: int, log_gain: float
 ) -> InformationFunction:
     """I is A for a square root K of the predictors' moment matrix."""
-    (rows, mass), basis = (
-        experiment.predictions(criterion._over, True)[scenario],
-        experiment.basis(scenario),
-    )
+    rows, mass = experiment.predictions(criterion._over, averaged=True)[scenario]
+    basis = experiment.basis(scenario)
 
     def root(chunk: Array, start: int) -> Array:
         parts = []
         for place, block in blocks(chunk):
             white = basis.whiten(block)
             if mass is not None:
-                white *= np.sqrt(np.repeat(mass[start:][place] * rows.size, rows.responses))[
-                    :, None
-                ]
+                relative_mass = np.repeat(mass[start:][place] * rows.size, rows.responses)
+                white *= np.sqrt(relative_mass)[:, None]
             parts.append(compress(white))
         return compress(np.vstack(parts))
 
     moments = compress(np.vstack(rows.map(root))) / math.sqrt(rows.size)
     span, sizes, _ = graded_svd(moments.T)
-    kept = sizes > 1e-10 * sizes[0]
+    kept = sizes > MOMENT_TOLERANCE * sizes[0]
     return Kiefer.of(-1.0, span[:, kept] * sizes[kept], log_gain - math.log(kept.sum()))
 
 
@@ -156,7 +164,7 @@ def _worst_variance(
     criterion: G, experiment: Experiment, scenario: int, log_gain: float
 ) -> InformationFunction:
     """G keeps the whitened predictors of all its points."""
-    rows, _ = experiment.predictions(criterion._over, False)[scenario]
-    check_regressors(rows.size, 4 * rows.responses * rows.width)
+    rows, _ = experiment.predictions(criterion._over, averaged=False)[scenario]
+    check_regressors(rows.size, G_COPIES * rows.responses * rows.width)
     points = experiment.basis(scenario).whiten(rows.take(np.arange(rows.size)))
     return WorstVariance.of(points, log_gain)

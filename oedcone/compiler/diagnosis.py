@@ -20,6 +20,10 @@ from oedcone.errors import InfeasibleError, NotEstimableError
 T = TypeVar("T")
 
 MAX_SUBSETS = 300
+"""Each subset of constraints costs a linear programme, and an error should come quickly."""
+
+SHOWN_RELATIONS = 6
+"""An error lists no more confounded terms than a reader will take in."""
 
 
 def smallest(rows: Sequence[T], fails: Callable[[list[T]], bool]) -> list[T]:
@@ -40,48 +44,50 @@ def smallest(rows: Sequence[T], fails: Callable[[list[T]], bool]) -> list[T]:
 
 def culprits(rows: Sequence[ConstraintRows], fails: Callable[[list[ConstraintRows]], bool]) -> str:
     """The names of the `smallest` failing set of linear constraints."""
-    return "; ".join(
-        one.name + " (which involves no candidate)" * int(abs(one.matrix).sum() == 0)
+    names = [
+        f"{one.name} (which involves no candidate)" if abs(one.matrix).sum() == 0 else one.name
         for one in smallest(rows, fails)
-    )
+    ]
+    return "; ".join(names)
 
 
 def infeasible(translation: Translation) -> InfeasibleError:
     """The error for constraints that not even fractions of runs can meet."""
-    names = culprits(
-        translation.on_weights,
-        lambda rows: feasible_vertex(translation.polytope(rows, is_exact=False)) is None,
-    )
-    runs = (
-        f" of {translation.specification.runs} runs"
-        if isinstance(translation.specification.runs, int)
-        else ""
-    )
+
+    def conflict(rows: list[ConstraintRows]) -> bool:
+        return feasible_vertex(translation.polytope(rows, is_exact=False)) is None
+
+    runs = translation.specification.runs
+    design = f"design of {runs} runs" if isinstance(runs, int) else "design"
+    scope = " This was judged on the region's grid, `space.points`." if translation.region else ""
     return InfeasibleError(
-        f"No design{runs} meets these constraints, given that weights are non-negative and sum to"
-        f" 1: {names}. Relax or remove one of them."
-        + " This was judged on the region's grid, `space.points`."
-        * bool(translation.experiment.space._region)
+        f"No {design} meets these constraints, given that weights are non-negative and sum to"
+        f" 1: {culprits(translation.on_weights, conflict)}. Relax or remove one of them.{scope}"
     )
 
 
 def confounding(translation: Translation, bases: Callable[[int], Basis]) -> str | None:
-    """What the criteria need and the rows behind `bases` cannot give; None if nothing."""
+    """In words, what the criteria need and some points cannot estimate; None if there is nothing.
+
+    `bases` gives, for each scenario, the directions that those points see.
+    """
     names = translation.experiment.fitted.parameters
     for (criterion, scenario), functions in translation.functions.items():
         basis = bases(scenario)
         if basis.rank == len(names):
             continue
-        broken = np.flatnonzero(basis.breaks(functions).any(axis=0))
-        if len(broken):
+        violated = np.flatnonzero(basis.breaks(functions).any(axis=0))
+        if len(violated):
             where = f" in scenario {scenario}" if len(translation.experiment.rows) > 1 else ""
-            reasons = [_relation(basis.relations[:, j], names) for j in broken[:6]]
-            more = f"; and {len(broken) - 6} more" if len(broken) > 6 else ""
+            reasons = [_relation(basis.relations[:, j], names) for j in violated[:SHOWN_RELATIONS]]
+            hidden = len(violated) - SHOWN_RELATIONS
+            more = f"; and {hidden} more" if hidden > 0 else ""
             return f"what {criterion} needs{where}: {'; '.join(reasons)}{more}"
     return None
 
 
 def _relation(relation: Array, names: Sequence[str]) -> str:
+    """A linear dependence among the regressors, in the parameters' names."""
     *others, last = [repr(names[j]) for j in np.flatnonzero(relation).tolist()]
     return f"{last} is confounded with {listing(others, 8)}" if others else f"{last} is always zero"
 
@@ -100,9 +106,12 @@ def seen_by(translation: Translation, index: Array) -> Callable[[int], Basis]:
     experiment = translation.experiment
 
     def basis(scenario: int) -> Basis:
-        real, old = index[index < len(experiment)], experiment.old[scenario]
-        rows = Regressors(experiment.rows[scenario]).only(real)
-        return (Candidates.whitened(rows, old).basis if len(real) else None) or Basis.of(old)
+        points = index[index < len(experiment)]  # Not the candidate for runs that are not made.
+        existing = experiment.old[scenario]
+        if len(points) == 0:
+            return Basis.of(existing)
+        rows = Regressors(experiment.rows[scenario]).only(points)
+        return Candidates.whitened(rows, existing).basis or Basis.of(existing)
 
     return basis
 
@@ -113,7 +122,7 @@ def check_reachable(translation: Translation, feasible_start: SparseDesign) -> N
     if reason is None:
         return
 
-    def blinds(rows: list[ConstraintRows]) -> bool:
+    def hide_the_target(rows: list[ConstraintRows]) -> bool:
         found = find_feasible_start(translation.polytope(rows), translation.candidates)
         return (
             found is None or confounding(translation, seen_by(translation, found.index)) is not None
@@ -121,5 +130,5 @@ def check_reachable(translation: Translation, feasible_start: SparseDesign) -> N
 
     raise NotEstimableError(
         f"No design within the constraints can estimate {reason}. The cause is:"
-        f" {culprits(translation.on_weights, blinds)}."
+        f" {culprits(translation.on_weights, hide_the_target)}."
     )

@@ -1,4 +1,4 @@
-"""Why no design in whole runs exists, and how many runs would do."""
+"""Why no exact design exists, and how many runs would do."""
 
 import math
 import time
@@ -16,6 +16,10 @@ from oedcone.errors import DesignError, InfeasibleError, NotEstimableError
 from oedcone.solvers.exact.rounding import lacking, nearest_counts
 
 SEARCH_SECONDS = 3.0
+"""The time for each integer programme, and for the advice: an error should come quickly."""
+
+MORE_RUNS = 100
+"""The advice looks for a feasible design with up to this many more runs."""
 
 
 def _has_design(rows: list[ConstraintRows], size: int, runs: int) -> bool | None:
@@ -24,15 +28,23 @@ def _has_design(rows: list[ConstraintRows], size: int, runs: int) -> bool | None
     if feasible_vertex(feasible) is None:
         return False
     counts, proven = nearest_counts(feasible, runs, np.arange(size), seconds=SEARCH_SECONDS)
-    return True if counts is not None else False if proven else None
+    if counts is not None:
+        return True
+    return False if proven else None
 
 
 def least_runs(program: Program) -> tuple[int, bool]:
-    """A lower bound on the runs that can estimate the target, and whether it is attained."""
-    terms = program.terms
-    least = max(math.ceil(lacking(t, NO_INDEX)[1] / t.candidates.responses) for t in terms)
-    plain = all(c.responses == 1 and k.span.shape[1] == c.rank for c, k in terms)
-    return least, plain and program.polytope.is_simplex
+    """A lower bound on the runs that can estimate the target, and whether it is attained.
+
+    A run with r responses adds at most r of the directions that the existing runs lack.
+    """
+    least, attained = 0, program.polytope.is_simplex
+    for term in program.terms:
+        candidates, criterion = term
+        _, missing = lacking(term, NO_INDEX)
+        least = max(least, math.ceil(missing / candidates.responses))
+        attained &= candidates.responses == 1 and criterion.span.shape[1] == candidates.rank
+    return least, attained
 
 
 def check_runs(translation: Translation, program: Program) -> None:
@@ -72,16 +84,23 @@ def no_exact_design(translation: Translation, *, feasible: bool) -> DesignError:
     names = culprits(
         translation.on_weights, lambda rows: _has_design(rows, translation.size, runs) is False
     )
-    advice, deadline = "", time.perf_counter() + SEARCH_SECONDS
-    for more in range(runs + 1, runs + (0 if translation.free else 101)):
-        rows = [
-            ConstraintRows.of(k, v, translation.experiment.table, more)
-            for k, v in specification.linear.items()
-        ]
-        found = _has_design(rows, translation.size, more)
-        advice = f" The least larger number of runs that can is {more}." if found else ""
-        if found is not False or time.perf_counter() > deadline:
-            break
+    enough = None if translation.free else _least_feasible_runs(translation)
+    advice = f" The least larger number of runs that can is {enough}." if enough else ""
     return InfeasibleError(
         f"No {design} meets these constraints, although fractions of runs could: {names}.{advice}"
     )
+
+
+def _least_feasible_runs(translation: Translation) -> int | None:
+    """The least larger number of runs that meets the constraints, if that is found in time."""
+    deadline = time.perf_counter() + SEARCH_SECONDS
+    linear, table = translation.specification.linear, translation.experiment.table
+    first = int(translation.runs) + 1
+    for runs in range(first, first + MORE_RUNS):
+        rows = [ConstraintRows.of(name, one, table, runs) for name, one in linear.items()]
+        found = _has_design(rows, translation.size, runs)
+        if found:
+            return runs
+        if found is None or time.perf_counter() > deadline:
+            break
+    return None

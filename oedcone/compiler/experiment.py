@@ -1,4 +1,4 @@
-"""A model on a space, with any existing runs: everything that does not depend on the aims."""
+"""What can be run, what each run would tell, and what has been run already."""
 
 from collections.abc import Callable
 from copy import copy
@@ -17,35 +17,45 @@ from oedcone.errors import SpecificationError
 from oedcone.language.models.model import FittedModel
 from oedcone.language.spaces.space import Space
 
+Predictions = list[tuple[Regressors, Array | None]]
+"""For each scenario, the predictors at some points, and the points' mass unless it is uniform."""
+
+POINTWISE_SAMPLE = 5
+"""So many candidates are recomputed on their own, to see if the model needs the others."""
+
+POINTWISE_TOLERANCE = 1e-6
+"""They must agree to this share of their column: an ODE is solved no more exactly than that."""
+
 
 class Experiment:
-    """`table` lists the space's candidates and, after them, any further points.
+    """A model fitted to a space, with any existing runs. It knows no criterion or constraint.
 
-    `rows` holds the information factors of the table and `old` those of the existing runs, each
-    per scenario; `existing` lists the latter, and `old_runs` counts them.
+    `table` lists the space's candidates and, after them, any further points, such as those of an
+    evaluated design. `rows` holds their regressors, an m×r×n array for each scenario.
+    `existing` lists the runs already made, `old_runs` counts them and `old` has their regressors.
     """
 
     def __init__(
-        self,
-        space: Space,
-        fitted: FittedModel,
-        table: pd.DataFrame,
-        rows: list[Any],
+        self, space: Space, fitted: FittedModel, table: pd.DataFrame, rows: list[Any]
     ) -> None:
-        self.space, self.fitted, self.table, self.rows = space, fitted, table, rows
-        self.old = [np.zeros((0, len(fitted.parameters)))] * len(rows)
-        self.old_runs, self._is_pointwise = 0, False
+        self.space = space
+        self.fitted = fitted
+        self.table = table
+        self.rows = rows
         self.existing: pd.DataFrame | None = None
-        self._predictions: dict[Any, list[tuple[Regressors, Array | None]]] = {}
-        self._gradients: dict[Any, list[Array]] = {}
+        self.old_runs = 0
+        self.old = [np.zeros((0, len(fitted.parameters)))] * len(rows)
+        self._is_pointwise = False
+        self._predictions: dict[tuple[Space | None, bool], Predictions] = {}
+        self._gradients: dict[Callable[..., object], list[Array]] = {}
         self._prediction_points: dict[Space | None, pd.DataFrame] = {}
-        """Where G looks in a region, by its `over`, once that is more than the grid."""
+        """For G over a region, by its `over`: the grid, and the worst points found since."""
 
     def __len__(self) -> int:
         return len(self.table)
 
     def information(self, table: pd.DataFrame, noun: str = "point") -> list[Array]:
-        """The checked information factors of other points."""
+        """The regressors of other points, for each scenario; an error where one is not finite."""
         self.check_pointwise()
         return [self.finite(rows, table, noun) for rows in self.fitted.information(table)]
 
@@ -53,13 +63,12 @@ class Experiment:
         """Refuse to carry a model to other points if its rows depend on which points are there."""
         if self._is_pointwise:
             return
-        index = spread(max(1, len(self.space) // 2), 5)
+        index = spread(max(1, len(self.space) // 2), POINTWISE_SAMPLE)
         found = self.fitted.information(self.table.iloc[index].reset_index(drop=True))[0]
         known = Regressors(self.rows[0]).take(index)
-        if (
-            np.abs(found - known)
-            > 1e-6 * np.abs(known).max(axis=(0, 1)) + 1e-12 * np.abs(known).max()
-        ).any():
+        sizes = np.abs(known).max(axis=(0, 1))
+        allowed = POINTWISE_TOLERANCE * sizes + 1e-12 * sizes.max()
+        if (np.abs(found - known) > allowed).any():
             raise SpecificationError(
                 "The model uses a whole column, as x.mean() or x.max() do, so it would mean"
                 " something else at other points. Write the number itself, or center(x), scale(x)"
@@ -68,6 +77,7 @@ class Experiment:
         self._is_pointwise = True
 
     def finite(self, rows: Array, table: pd.DataFrame, noun: str) -> Array:
+        """The regressors, or an error that names the first point where one is NaN or infinite."""
         if not np.isfinite(rows).all():
             at = np.argwhere(~np.isfinite(rows))[0]
             raise self._not_finite(table, NotFinite(at[0], at[2], rows[tuple(at)]), noun)
@@ -82,13 +92,15 @@ class Experiment:
         )
 
     def extended(self, more: pd.DataFrame, *, searched: bool = False) -> "Experiment":
-        """The setting with further points.
+        """The experiment with further points.
 
-        Those `searched` in its region keep its coordinates, so that a witness carries over.
+        Points that were `searched` in its region are whitened as the others are, so that a
+        witness carries over. Otherwise all points are whitened afresh.
         """
         if len(more) == 0:
             return self
-        pairs, wider = zip(self.rows, self.information(more), strict=True), copy(self)
+        wider = copy(self)
+        pairs = zip(self.rows, self.information(more), strict=True)
         wider.rows = [np.concatenate(pair) for pair in pairs]
         wider.table = pd.concat([self.table, more], ignore_index=True)[self.table.columns]
         vars(wider).pop("candidates", None)
@@ -98,7 +110,7 @@ class Experiment:
         return wider
 
     def with_prediction_points(self, over: Space | None, more: pd.DataFrame) -> "Experiment":
-        """The setting with further prediction points for G(over)."""
+        """The experiment with further points at which G(over) takes the prediction variance."""
         wider, known = copy(self), self._prediction_points.get(over, (over or self.space)._table)
         wider._prediction_points = {
             **self._prediction_points,
@@ -108,7 +120,7 @@ class Experiment:
         return wider
 
     def after(self, index: Array, counts: Array, outside: "Experiment") -> "Experiment":
-        """The setting with existing runs, which are points of `outside`."""
+        """The experiment after `counts` runs at the points `index` of the experiment `outside`."""
         later = Experiment(self.space, self.fitted, self.table, self.rows)
         later.old = [
             (Regressors(rows).take(index) * np.sqrt(counts)[:, None, None]).reshape(
@@ -123,7 +135,7 @@ class Experiment:
 
     @cached_property
     def candidates(self) -> list[Candidates]:
-        """Per scenario; their fixed rows are the existing runs, not yet divided by N."""
+        """The whitened candidates of each scenario. Their fixed rows are the existing runs."""
         try:
             pairs = zip(self.rows, self.old, strict=True)
             return [Candidates.whitened(Regressors(rows), old) for rows, old in pairs]
@@ -131,26 +143,36 @@ class Experiment:
             raise self._not_finite(self.table, fault, "candidate") from None
 
     def basis(self, scenario: int) -> Basis:
+        """The change of coordinates that whitens a scenario's regressors."""
         basis = self.candidates[scenario].basis
         assert basis is not None
         return basis
 
-    def gradient(self, function: Callable[..., Any]) -> list[Array]:
+    def gradient(self, function: Callable[..., object]) -> list[Array]:
+        """The gradient of the user's function of the parameters, in each scenario."""
         if function not in self._gradients:
             self._gradients[function] = self.fitted.gradient(function)
         return self._gradients[function]
 
-    def predictions(self, over: Space | None, mean: bool) -> list[tuple[Regressors, Array | None]]:
-        """Per scenario, the predictors at the points of `over`, and their mass if not uniform."""
-        if (over, mean) not in self._predictions:
-            space, mass = over or self.space, None
-            table = space._table if mean else self._prediction_points.get(over, space._table)
-            if mean and space._region is not None:
-                table, mass = space._region.quadrature()
-            if table is not self.space._table:
-                self.check_pointwise()
+    def predictions(self, over: Space | None, *, averaged: bool) -> Predictions:
+        """The predictors at the points of `over`, or of the space itself for None.
+
+        On a region the points are those of a quadrature rule if the variance is to be `averaged`,
+        and otherwise those at which its maximum has been sought so far.
+        """
+        if (over, averaged) in self._predictions:
+            return self._predictions[over, averaged]
+        space = over or self.space
+        table, mass = space._table, None
+        if not averaged:
+            table = self._prediction_points.get(over, table)
+        elif space._region is not None:
+            table, mass = space._region.quadrature()
+        if table is self.space._table:
             found = self.fitted.predictors(table)
-            if table is not self.space._table:
-                found = [self.finite(rows, table, "prediction point") for rows in found]
-            self._predictions[over, mean] = [(Regressors(rows), mass) for rows in found]
-        return self._predictions[over, mean]
+        else:
+            self.check_pointwise()
+            unchecked = self.fitted.predictors(table)
+            found = [self.finite(rows, table, "prediction point") for rows in unchecked]
+        self._predictions[over, averaged] = [(Regressors(rows), mass) for rows in found]
+        return self._predictions[over, averaged]

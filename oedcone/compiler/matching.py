@@ -1,4 +1,4 @@
-"""Anyone's design, as amounts on the points of a setting."""
+"""Match anyone's design to the candidates: from weights, a table or a file to amounts on points."""
 
 import os
 from collections.abc import Mapping
@@ -118,6 +118,7 @@ def _as_levels(cells: pd.Series, column: pd.Series) -> pd.Series:
 
 
 def _gathered(experiment: Experiment, index: Array, amounts: Array, what: str) -> MatchedDesign:
+    """The amounts, checked and summed for each point."""
     if (amounts < -1e-8 * np.abs(amounts).max()).any():  # Less is a solver's rounding.
         at = int(amounts.argmin())
         where = candidate(experiment.table, int(index[at]))
@@ -154,12 +155,9 @@ def _match(runs: pd.DataFrame, experiment: Experiment, what: str) -> Array:
                     f"{name!r} is numeric, but in {what.lower()} it holds"
                     f" {show((odd if len(odd) else theirs).iloc[0])}."
                 )
-            ours, theirs = (
-                ours.to_numpy(float, na_value=np.nan),
-                theirs.to_numpy(float, na_value=np.nan),
-            )
-            theirs = _snapped(theirs, np.unique(ours))
-        level = pd.factorize(pd.concat([pd.Series(ours), pd.Series(theirs)]))[0] + 1
+            ours = pd.Series(ours.to_numpy(float, na_value=np.nan))
+            theirs = pd.Series(_snapped(theirs.to_numpy(float, na_value=np.nan), np.unique(ours)))
+        level = pd.factorize(pd.concat([ours, theirs]))[0] + 1
         codes = pd.factorize(codes * (level.max() + 1) + level)[0]
     # Runs go round the candidates that they match alike, so that `counts <= 1` can hold.
     order = np.argsort(codes[: len(points)], kind="stable")
@@ -170,6 +168,7 @@ def _match(runs: pd.DataFrame, experiment: Experiment, what: str) -> Array:
 
 
 def _snapped(values: Array, levels: Array) -> Array:
+    """The values, with those that differ from a level by rounding alone set to that level."""
     levels = levels[np.isfinite(levels)]
     if len(levels) == 0:
         return values

@@ -1,9 +1,9 @@
-"""A problem as it was declared, checked part by part."""
+"""The first stage: a problem as it was declared, with its parts checked against each other."""
 
 import numbers
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Literal, TypeAlias
 
 from oedcone.compiler.experiment import Experiment
 from oedcone.compiler.matching import EXISTING, place
@@ -16,19 +16,25 @@ from oedcone.language.multiobjective import EfficiencyConstraint
 from oedcone.language.spaces.space import Space
 
 MAX_RUNS = 10**7
+"""Beyond this, one run is too small a weight for the tolerances on the constraints."""
+
+Runs: TypeAlias = int | Literal["free"] | None
+"""A number of runs, "free" to let the constraints decide, or None for an approximate design."""
 
 
 @dataclass(frozen=True, eq=False)
 class Specification:
-    """`whole` is False once an exact problem is relaxed. `scenario` picks one from a prior.
+    """An experiment with a criterion, named constraints and a number of runs.
 
-    `optima` remembers the reference optimum of each (criterion, scenario) for efficiencies.
+    `is_exact` is False without `runs`, and once an exact problem is relaxed. `scenario` picks one
+    scenario of a prior, for the optimum behind a maximin. `optima` remembers such optima by
+    criterion and scenario; the variants of a specification share it.
     """
 
     experiment: Experiment
     criterion: Criterion
     constraints: dict[str, Constraint]
-    runs: int | str | None
+    runs: Runs
     is_exact: bool
     scenario: int | None = None
     optima: dict[tuple[Criterion, int | None], float] = field(default_factory=dict)
@@ -64,14 +70,16 @@ class Specification:
 
     @property
     def linear(self) -> dict[str, Comparison]:
+        """The constraints that are linear in the weights."""
         return {k: v for k, v in self.constraints.items() if isinstance(v, Comparison)}
 
     @property
     def efficiency_constraints(self) -> dict[str, EfficiencyConstraint]:
+        """The lower bounds on efficiencies."""
         return {k: v for k, v in self.constraints.items() if isinstance(v, EfficiencyConstraint)}
 
 
-def declare_experiment(space: Space, model: Model, existing: Any) -> Experiment:
+def declare_experiment(space: Space, model: Model, existing: object) -> Experiment:
     """Fit the model to the space, and add the existing runs."""
     if not isinstance(model, Model):
         hint = f"oed.Linear({model!r})" if isinstance(model, str) else "oed.Linear('x')"
@@ -80,15 +88,18 @@ def declare_experiment(space: Space, model: Model, existing: Any) -> Experiment:
     experiment = Experiment(space, fitted, space._table, fitted.information(space._table))
     if existing is None:
         return experiment
-    old = place(existing, experiment, EXISTING)
-    if not old.is_whole:
+    made = place(existing, experiment, EXISTING)
+    if not made.is_whole:
         raise SpecificationError("`existing` must be whole runs, not weights.")
-    return experiment.after(old.index, old.amounts, old.experiment)
+    return experiment.after(made.index, made.amounts, made.experiment)
 
 
-def check_runs(runs: Any) -> int | str | None:
-    if runs is None or (isinstance(runs, str) and runs == "free"):
-        return runs
+def check_runs(runs: object) -> Runs:
+    """The user's `runs`, or an error that says what it may be."""
+    if runs is None:
+        return None
+    if isinstance(runs, str) and runs == "free":
+        return "free"
     if isinstance(runs, bool) or not isinstance(runs, numbers.Real) or runs % 1 != 0 or runs < 1:
         raise SpecificationError(f"runs must be a positive whole number or 'free': got {runs!r}.")
     if float(runs) > MAX_RUNS:
@@ -96,11 +107,14 @@ def check_runs(runs: Any) -> int | str | None:
     return int(float(runs))
 
 
-def name_constraints(given: Any) -> dict[str, Constraint]:
-    """The constraints under distinct names."""
+def name_constraints(given: object) -> dict[str, Constraint]:
+    """One constraint or many, by name. Unnamed ones that read alike are numbered."""
     named: dict[str, Constraint] = {}
-    one = isinstance(given, Constraint | Expression | str) or not isinstance(given, Iterable)
-    for constraint in () if given is None else [given] if one else given:
+    if given is None:
+        return named
+    if isinstance(given, Constraint | Expression | str) or not isinstance(given, Iterable):
+        given = [given]
+    for constraint in given:
         if not isinstance(constraint, Constraint):
             raise SpecificationError(
                 f"{constraint if isinstance(constraint, Expression) else show(constraint)} is not a"

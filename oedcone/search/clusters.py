@@ -9,44 +9,76 @@ from oedcone.core.linalg import Array
 from oedcone.language.spaces.region import Region
 from oedcone.search.sensitivity import term_rows
 
+MAX_RADIUS = 0.45
+"""Below half an interval, so that no cluster joins two settings of the discrete factors."""
+
+MAX_DIFFERENCE = 0.3
+"""The regressors within a cluster differ by at most this share of their length."""
+
+SNAP_DISTANCE, SNAP_CHANGE = 1e-4, 1e-5
+"""A centre this near to a grid point goes onto it, if its regressors change by this share only."""
+
+GAUSS_NEWTON_STEPS = 8
+"""The steps converge quadratically from so near a start, so a few reach rounding level."""
+
+DIFFERENCE_STEP = 1e-7
+"""The relative step of the finite differences: about the square root of the rounding unit."""
+
 
 def merged(
-    region: Region, compiled: CompiledProblem, design: CertifiedDesign, width: float, dust: float
+    region: Region,
+    compiled: CompiledProblem,
+    design: CertifiedDesign,
+    width: float,
+    least_weight: float,
 ) -> tuple[pd.DataFrame, Array] | None:
     """The clusters' centres and weights; None if a centre lies outside the region.
 
-    A cluster is `width` grid steps wide. Its points must also be alike in their information, since
-    a steep model can have several support points within one step.
+    A cluster is `width` grid steps wide. One with less than `least_weight` times the weight of
+    the heaviest is dropped.
     """
     order = np.argsort(-design.weights)
-    points, weights = (
-        compiled.experiment.table.iloc[design.index[order]],
-        design.weights[order],
-    )
-    rows = _flat_rows(compiled, points)
-    sides = compiled.program.polytope.columns(design.index[order])
-    sides = sides[
-        np.isin(sides, (-1, 0, 1)).all(axis=1)
-    ]  # The two sides of a condition stay apart.
-    place, radius = region.places(points), min(0.45, width / (region.levels - 1))
-    leader, tolerance = np.full(len(points), -1), min(0.3, width) * np.linalg.norm(rows, axis=1)
-    while (waiting := np.flatnonzero(leader < 0)).size:
-        head = waiting[0]
-        near = np.abs(place[waiting] - place[head]).max(axis=1) <= radius
-        near &= np.linalg.norm(rows[waiting] - rows[head], axis=1) <= tolerance[head]
-        leader[waiting[near & (sides[:, waiting] == sides[:, [head]]).all(axis=0)]] = head
-    heads, cluster = np.unique(leader, return_inverse=True)
-    totals, here = np.bincount(cluster, weights), region.coordinates(points)
-    offsets = np.column_stack([np.bincount(cluster, weights * u) for u in (here - here[leader]).T])
-    heavy = totals >= dust * totals.max()
-    like, centres = points.iloc[heads[heavy]], (here[heads] + offsets / totals[:, None])[heavy]
-    table = region.place(
-        like, _estimable(region, compiled, like, _snapped(region, compiled, like, centres))
-    )[0]
+    index, weights = design.index[order], design.weights[order]
+    points = compiled.experiment.table.iloc[index]
+    head_of = _cluster_heads(region, compiled, index, width)
+    heads, cluster = np.unique(head_of, return_inverse=True)
+    totals = np.bincount(cluster, weights)
+    # Averaging the offsets from the head leaves a lone point exactly where it is.
+    here = region.coordinates(points)
+    offsets = np.column_stack([np.bincount(cluster, weights * u) for u in (here - here[head_of]).T])
+    heavy = totals >= least_weight * totals.max()
+    centres = (here[heads] + offsets / totals[:, None])[heavy]
+    like = points.iloc[heads[heavy]]
+    centres = _estimable(region, compiled, like, _snapped(region, compiled, like, centres))
+    table, _ = region.place(like, centres)
     return (table, totals[heavy]) if len(table) == len(like) else None
 
 
+def _cluster_heads(region: Region, compiled: CompiledProblem, index: Array, width: float) -> Array:
+    """For each of the points `index`, the position of the first point of its cluster.
+
+    The points of a cluster must also be alike in their regressors, since a steep model can have
+    several support points within one step, and lie on the same side of every condition.
+    """
+    points = compiled.experiment.table.iloc[index]
+    rows = _flat_rows(compiled, points)
+    columns = compiled.program.polytope.columns(index)
+    conditions = columns[np.isin(columns, (-1, 0, 1)).all(axis=1)]
+    place = region.places(points)
+    radius = min(MAX_RADIUS, width / (region.levels - 1))
+    tolerance = min(MAX_DIFFERENCE, width) * np.linalg.norm(rows, axis=1)
+    head_of = np.full(len(points), -1)
+    while (waiting := np.flatnonzero(head_of < 0)).size:
+        head = waiting[0]
+        near = np.abs(place[waiting] - place[head]).max(axis=1) <= radius
+        alike = np.linalg.norm(rows[waiting] - rows[head], axis=1) <= tolerance[head]
+        same_side = (conditions[:, waiting] == conditions[:, [head]]).all(axis=0)
+        head_of[waiting[near & alike & same_side]] = head
+    return head_of
+
+
 def _flat_rows(compiled: CompiledProblem, points: pd.DataFrame) -> Array:
+    """Each point's whitened regressors for all terms, in one row."""
     return np.hstack([rows.reshape(len(points), -1) for rows in term_rows(compiled, points)[0]])
 
 
@@ -55,12 +87,12 @@ def _snapped(
 ) -> Array:
     """Put centres on the grid where that hardly changes their information."""
     nearest = np.round(centres * (region.levels - 1)) / (region.levels - 1)
-    nearest = np.where(np.abs(nearest - centres) < 1e-4, nearest, centres)
+    nearest = np.where(np.abs(nearest - centres) < SNAP_DISTANCE, nearest, centres)
     tables = [region.place(like, coordinates)[0] for coordinates in (centres, nearest)]
     if any(len(table) < len(like) for table in tables):
         return centres
     before, after = (_flat_rows(compiled, table) for table in tables)
-    same = np.linalg.norm(after - before, axis=1) <= 1e-5 * np.linalg.norm(before, axis=1)
+    same = np.linalg.norm(after - before, axis=1) <= SNAP_CHANGE * np.linalg.norm(before, axis=1)
     return np.where(same[:, None], nearest, centres)
 
 
@@ -72,7 +104,8 @@ def _estimable(
     Gauss–Newton steps on the part of the target that lies outside the span of the points' rows.
     """
     candidates, criterion = compiled.program.terms[0]
-    free, count = np.argwhere((centres > 0) & (centres < 1)), len(centres)
+    free = np.argwhere((centres > 0) & (centres < 1))  # Pairs of a point and a factor.
+    count = len(centres)
     if len(free) == 0 or count * candidates.responses + len(candidates.fixed) >= candidates.rank:
         return centres
 
@@ -80,9 +113,10 @@ def _estimable(
         seen = np.vstack([rows.reshape(-1, candidates.rank), candidates.fixed]).T
         return np.ravel(criterion.span - seen @ np.linalg.lstsq(seen, criterion.span)[0])
 
-    centres, both = centres.copy(), pd.concat([like, like.iloc[free[:, 0]]])
-    nudges = -1e-7 * centres[tuple(free.T)]
-    for _ in range(8):
+    centres = centres.copy()
+    both = pd.concat([like, like.iloc[free[:, 0]]])
+    nudges = -DIFFERENCE_STEP * centres[tuple(free.T)]
+    for _ in range(GAUSS_NEWTON_STEPS):
         nudged = centres[free[:, 0]] + nudges[:, None] * np.eye(centres.shape[1])[free[:, 1]]
         table = region.place(both, np.vstack([centres, nudged]))[0]
         if len(table) < len(both):
@@ -95,8 +129,7 @@ def _estimable(
             residual(np.concatenate([rows[:point], [row], rows[point + 1 : count]])) - now
             for row, point in zip(rows[count:], free[:, 0], strict=True)
         ]
-        centres[tuple(free.T)] -= (
-            nudges * np.linalg.lstsq(np.transpose(changes), now, rcond=1e-5)[0]
-        )
+        step_in_nudges = np.linalg.lstsq(np.transpose(changes), now, rcond=1e-5)[0]
+        centres[tuple(free.T)] -= nudges * step_in_nudges
         centres = np.clip(centres, 0.0, 1.0)
     return centres

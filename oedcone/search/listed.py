@@ -2,7 +2,6 @@
 
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -36,7 +35,7 @@ def solve_listed(
         ) from None
 
 
-def _with_matched_start(compiled: CompiledProblem, solver: Any) -> Any:
+def _with_matched_start(compiled: CompiledProblem, solver: Solver | None) -> Solver | None:
     """The solver with its starting design, if it has one, as amounts on the candidates."""
     start = getattr(solver, "start", None)
     if start is None or isinstance(start, str):
@@ -45,7 +44,7 @@ def _with_matched_start(compiled: CompiledProblem, solver: Any) -> Any:
     if matched.experiment is not compiled.experiment:
         raise SpecificationError("The starting design has points that are not candidates.")
     amounts = np.bincount(matched.index, matched.amounts, len(compiled.experiment))
-    return replace(solver, start=amounts)
+    return replace(solver, start=amounts)  # type: ignore[type-var]  # Solvers are dataclasses.
 
 
 def recertified(compiled: CompiledProblem, earlier: CertifiedDesign, tol: float) -> CertifiedDesign:
@@ -87,6 +86,7 @@ def _combined(first: CertifiedDesign, second: CertifiedDesign, tol: float) -> Ce
 
 
 def _run(program: Program, solver: Solver, control: Control) -> CertifiedDesign:
+    """Run one method and certify its answer, or say why it cannot take the program."""
     if reason := solver.refusal(program):
         able = [name for name, other in METHODS.items() if other.refusal(program) is None]
         raise UnsupportedError(

@@ -1,4 +1,10 @@
-"""A pattern search that moves many points of a continuous region at once."""
+"""A pattern search that moves many points of a continuous region at once.
+
+Each point tries steps along the axes and along random directions, at a few lengths. If one is
+better, the point moves and its radius grows; if none is, its radius shrinks. No derivative is
+needed, so any model and any `where` condition will do, and all trials of a sweep go to the
+model in one table.
+"""
 
 from collections.abc import Callable
 
@@ -9,20 +15,36 @@ from oedcone.core.linalg import Array, largest
 from oedcone.language.spaces.region import Region, local_scale
 
 MAX_SWEEPS = 70
+"""A guard: a point that keeps creeping along a ridge stops after so many sweeps."""
+
 RESOLUTION = 1e-7
 """The search stops at steps below this share of each interval."""
 
-_RADII = np.array([1.0, 0.5, 0.2, 0.06])
+STEP_LENGTHS = np.array([1.0, 0.5, 0.2, 0.06])
+"""The steps of one sweep, as shares of the radius. Several at once save calls of the model."""
+
+SHRINK = 12
+"""After a sweep without gain, the radius shrinks to about the shortest step that it tried."""
+
+HIGHEST_PROBES = 4000
+"""Starts are chosen among the highest probes only, since thinning them compares pairs."""
+
+SAME_PEAK = 1e-5
+"""Two maxima closer than this share of the intervals are one."""
+
+EDGE_PARTS, EDGE_PASSES = 16, 4
+"""An edge is found by cutting a line into 16 parts four times over, to 1/65,536 of its length."""
 
 Choose = Callable[[pd.DataFrame, Array], Array]
-"""Given trial points and whose each is: per point, the trial to move to, or −1."""
+"""Takes the trials and the point that each belongs to. Gives each point's move, or −1 for none."""
 
 
 def climb(
     region: Region, points: pd.DataFrame, choose: Choose, halted: Callable[[], object]
 ) -> pd.DataFrame:
-    """The points after their rounds of trials. Discrete factors stay as they are."""
-    here, random = region.coordinates(points), np.random.default_rng(0)
+    """Move the points as `choose` decides, until all are at rest. Discrete factors stay."""
+    here = region.coordinates(points)
+    random = np.random.default_rng(0)
     radius = np.full(len(here), 1 / (region.levels - 1))
     count = here.shape[1]
     for _ in range(MAX_SWEEPS):
@@ -31,7 +53,7 @@ def climb(
             break
         slanted = random.standard_normal((2 * count - 2, count))
         directions = np.vstack([np.eye(count), slanted / np.linalg.norm(slanted, axis=1)[:, None]])
-        steps = np.concatenate([sign * r * directions for r in _RADII for sign in (1, -1)])
+        steps = np.concatenate([sign * r * directions for r in STEP_LENGTHS for sign in (1, -1)])
         owner = np.repeat(active, len(steps))
         # Short steps near an interval's start keep a point from jumping to another peak.
         unit = np.where(here > 0, local_scale(here), 1.0)
@@ -44,12 +66,13 @@ def climb(
         moved = np.flatnonzero(chosen >= 0)
         target = trials[inside[chosen[moved]]]
         travelled = np.abs((target - here[moved]) / unit[moved]).max(axis=1)
-        radius[active] /= 12
-        radius[moved], here[moved] = np.maximum(2 * travelled, 2 * radius[moved]), target
+        radius[active] /= SHRINK
+        radius[moved] = np.maximum(2 * travelled, 2 * radius[moved])
+        here[moved] = target
     return region.place(points, here)[0]
 
 
-def summits(
+def local_maxima(
     region: Region,
     height: Callable[[pd.DataFrame], Array],
     probes: pd.DataFrame,
@@ -59,23 +82,25 @@ def summits(
 ) -> pd.DataFrame:
     """Local maxima above `level`, climbed from `known` points and from `count` probes."""
     scores = height(probes)
-    high = largest(scores, 4000)
+    high = largest(scores, HIGHEST_PROBES)
     probes = probes.iloc[high[np.argsort(-scores[high])]]
     starts = probes.iloc[region.apart(probes, 1.5 / (region.levels - 1), count)]
     starts = pd.concat([starts, known], ignore_index=True)
     heights = height(starts)
 
     def choose(trials: pd.DataFrame, owner: Array) -> Array:
-        found, chosen = height(trials), np.full(len(starts), -1)
+        found = height(trials)
+        chosen = np.full(len(starts), -1)
         order = np.argsort(found)
         order = order[found[order] > heights[owner[order]] + 1e-14 * abs(level)]
         chosen[owner[order]] = order  # The last assignment, which is the highest, stays.
         heights[chosen >= 0] = found[chosen[chosen >= 0]]
         return chosen
 
-    tops, order = climb(region, starts, choose, lambda: False), np.argsort(-heights)
+    tops = climb(region, starts, choose, lambda: False)
+    order = np.argsort(-heights)
     tops = tops.iloc[order[heights[order] > level]]
-    return tops.iloc[region.apart(tops, 1e-5, len(tops))]
+    return tops.iloc[region.apart(tops, SAME_PEAK, len(tops))]
 
 
 def _pull_inside(
@@ -84,20 +109,22 @@ def _pull_inside(
     """Bring trials that left the region back to its edge, so that points can slide along it."""
     good = np.zeros(len(trials), dtype=bool)
     good[region.place(points.iloc[owner], trials)[1]] = True
-    lost = np.flatnonzero(~good)
-    if len(lost) == 0:
+    outside = np.flatnonzero(~good)
+    if len(outside) == 0:
         return trials
     # The mean of a point's trials that stayed inside lies away from the edge.
     sums = here.copy()
     np.add.at(sums, owner[good], trials[good])
-    low = (sums / (1 + np.bincount(owner[good], minlength=len(here)))[:, None])[owner[lost]]
-    span, parts = trials[lost] - low, 16
-    like = points.iloc[np.repeat(owner[lost], parts)]
-    for _ in range(4):
-        span = span / parts
-        line = low[:, None] + np.arange(1, parts + 1)[:, None] * span[:, None]
+    means = sums / (1 + np.bincount(owner[good], minlength=len(here)))[:, None]
+    last_inside = means[owner[outside]]
+    span = trials[outside] - last_inside
+    like = points.iloc[np.repeat(owner[outside], EDGE_PARTS)]
+    for _ in range(EDGE_PASSES):
+        span = span / EDGE_PARTS
+        line = last_inside[:, None] + np.arange(1, EDGE_PARTS + 1)[:, None] * span[:, None]
         inside = np.zeros(len(like), dtype=bool)
         inside[region.place(like, line.reshape(len(like), -1))[1]] = True
-        low = low + inside.reshape(-1, parts).cumprod(axis=1).sum(axis=1)[:, None] * span
-    trials[lost] = low
+        steps_inside = inside.reshape(-1, EDGE_PARTS).cumprod(axis=1).sum(axis=1)
+        last_inside = last_inside + steps_inside[:, None] * span
+    trials[outside] = last_inside
     return trials

@@ -50,6 +50,7 @@ def conic_method(program: Program) -> Solver:
 
 
 def _is_quick(program: Program) -> bool:
+    """Whether an SDP takes a few seconds at most, inside the working set if the list is long."""
     share = min(1.0, DIRECT_CONIC / program.size)
     blocks = model_entries("sdp", replace(program, polytope=program.polytope.box(0)))
     return blocks + share * (model_entries("sdp", program) - blocks) <= QUICK_CONIC
@@ -70,7 +71,8 @@ def route(program: Program) -> Route:
             "it rounds the relaxation, improves that by exchanges, and then tries for the proof"
         )
         return Route(BranchAndBound(work=AUTO_WORK), reason)
-    newton, simplex = METHODS["working-set"], METHODS["simplex"]
+    newton = METHODS["working-set"]
+    simplex = METHODS["simplex"]
     sdp = _conic("sdp", program)
     fallbacks = (sdp,) if _is_quick(program) else ()
     if newton.refusal(program):
@@ -91,16 +93,19 @@ def route(program: Program) -> Route:
 def cross_check_methods(program: Program) -> tuple[list[Solver], str | None]:
     """The methods of a cross-check, and a note if one kind has none that applies."""
     if program.runs is not None:
-        wanted, spare = [METHODS["branch-and-bound"], METHODS["misocp"]], METHODS["kl-exchange"]
+        wanted = [METHODS["branch-and-bound"], METHODS["misocp"]]
+        substitute = METHODS["kl-exchange"]
     else:
-        wanted, spare = [METHODS["working-set"], conic_method(program)], METHODS["interior-point"]
+        wanted = [METHODS["working-set"], conic_method(program)]
+        substitute = METHODS["interior-point"]
         if program.size <= DIRECT_SIMPLEX:
             wanted.append(METHODS["simplex"])
         if program.size <= DIRECT_CONIC and _is_quick(program):
             wanted += [METHODS["socp"], METHODS["sdp"]]
     able = [solver for solver in wanted if solver.refusal(program) is None]
-    for solver in wanted[:2]:
+    for solver in wanted[:2]:  # One built-in method and one conic.
         if all(other.kind != solver.kind for other in able):
-            able += [spare] if spare.refusal(program) is None else []
+            if substitute.refusal(program) is None:
+                able.append(substitute)
             return able, f"No {solver.kind} method applies: {solver.refusal(program)}."
     return able, None

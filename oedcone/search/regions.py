@@ -1,4 +1,10 @@
-"""Designs on a continuous region: add the sensitivity's peaks, merge clusters, move runs."""
+"""Designs on a continuous region, which has no fixed list of candidates.
+
+By the equivalence theorem, a design is optimal when its sensitivity function nowhere exceeds a
+threshold. So we solve on a grid, add the peaks above the threshold as candidates, and repeat.
+The support then lies in small clusters around the true points, and each cluster is merged into
+one point. The bound holds for all points visited; for the whole region it rests on the search.
+"""
 
 import math
 from dataclasses import replace
@@ -19,9 +25,25 @@ from oedcone.search.point_moves import moved
 from oedcone.solvers.base import Control, Solver
 
 MAX_ROUNDS = 40
+"""A guard against peaks that never settle. Smooth problems need a few rounds."""
+
+FINEST_GAP = 1e-10
+"""No gap below this can be resolved in double precision."""
+
+DEFAULT_TOL = 1e-6
+"""However loose the user's tolerance, the points are located as well as for this one."""
+
+MOVING_SHARE = 0.3
+"""The share of a time limit that an exact search leaves for moving its runs off the grid."""
+
+Merge = tuple[float, float]
+"""A cluster's width in grid steps, and the relative weight below which a point is dropped."""
 
 MERGES = ((2.5, 1e-3), (0.5, 1e-4), (0.05, 1e-5), (0.002, 0.0), (1e-5, 0.0))
-"""From bold to timid: a cluster's width in grid steps, and the relative weight that is dust."""
+"""From wide to narrow. The first that costs next to nothing is taken."""
+
+EXACT_MERGES = ((0.01, 0.0), (1e-5, 0.0))
+"""An exact design may drop no run, and merges only those that have moved to the same place."""
 
 
 def approximate(
@@ -29,10 +51,13 @@ def approximate(
 ) -> tuple[CompiledProblem, CertifiedDesign]:
     """Solve on the points so far, add every peak above the threshold, and repeat."""
     # A position is only as exact as the square root of the gap.
-    goal, probes = max(1e-10, min(control.tol, 1e-6) * 1e-3), region.probes()
-    inner = max(goal, control.tol / 30 if solver and solver.name != "working-set" else 1e-9)
+    goal = max(FINEST_GAP, min(control.tol, DEFAULT_TOL) * 1e-3)
+    # Newton steps gain further digits at almost no cost. Other methods do not.
+    is_newton = solver is None or solver.name == "working-set"
+    inner_tol = max(goal, 1e-9 if is_newton else control.tol / 30)
+    probes = region.probes()
     for count in range(MAX_ROUNDS):
-        before = solve_listed(compiled, solver, control.inner(inner))
+        before = solve_listed(compiled, solver, control.inner(inner_tol))
         # Even an interrupted solve needs one whole search, or its bound would be the grid's.
         compiled = compiled.with_candidates(sensitivity.peaks(region, compiled, before, probes))
         reason = control.halted() or (ITERATIONS if count == MAX_ROUNDS - 1 else before.stop_reason)
@@ -44,7 +69,7 @@ def approximate(
     compiled, design = _without_clusters(compiled, region, design, control)
     if compiled.program.smooth and not compiled.specification.constraints:
         points = moved(region, compiled, design, control)
-        wider, shifted = _placed(compiled, region, design, points, design.weights, control)
+        wider, shifted = _on_new_points(compiled, region, design, points, design.weights, control)
         if shifted.log_value >= design.log_value:
             return wider, shifted
     return compiled, design
@@ -57,23 +82,21 @@ def exact(
     relaxed, proof = approximate(compiled.relaxed(), region, None, control.inner(control.tol))
     table = relaxed.experiment.table
     share = replace(control)
-    if math.isfinite(control.deadline):  # Leave time for the moves.
-        share.deadline -= 0.3 * max(control.seconds_left, 0.0)
+    if math.isfinite(control.deadline):
+        share.deadline -= MOVING_SHARE * max(control.seconds_left, 0.0)
     with_optimum = compiled.with_candidates(table.iloc[proof.index])
     on_list = solve_listed(with_optimum, solver, share)
     points = moved(region, with_optimum, on_list, control)
     reason = control.halted() or "no run gains by moving"
     proof = replace(proof, method=solver.name, stop_reason=reason)
     compiled = compiled.with_candidates(table.iloc[compiled.size :])
-    compiled, design = _placed(compiled, region, proof, points, on_list.weights, control)
-    compiled, design = _without_clusters(
-        compiled, region, design, control, ((0.01, 0.0), (1e-5, 0.0))
-    )
+    compiled, design = _on_new_points(compiled, region, proof, points, on_list.weights, control)
+    compiled, design = _without_clusters(compiled, region, design, control, EXACT_MERGES)
     control.record(design.log_value, design.log_upper)
     return compiled, design
 
 
-def _placed(
+def _on_new_points(
     compiled: CompiledProblem,
     region: Region,
     proof: CertifiedDesign,
@@ -96,15 +119,15 @@ def _without_clusters(
     region: Region,
     design: CertifiedDesign,
     control: Control,
-    merges: tuple[tuple[float, float], ...] = MERGES,
+    merges: tuple[Merge, ...] = MERGES,
 ) -> tuple[CompiledProblem, CertifiedDesign]:
-    """The boldest merge that costs next to nothing."""
-    for width, dust in merges:
-        if (centres := merged(region, compiled, design, width, dust)) is not None:
+    """The design after the widest merge that costs next to nothing."""
+    for width, least_weight in merges:
+        if (centres := merged(region, compiled, design, width, least_weight)) is not None:
             try:
-                wider, found = _placed(compiled, region, design, *centres, control)
+                wider, found = _on_new_points(compiled, region, design, *centres, control)
             except SolverError:  # It broke a constraint.
                 continue
-            if found.log_value >= design.log_value - min(control.tol, 1e-6) / 4:
+            if found.log_value >= design.log_value - min(control.tol, DEFAULT_TOL) / 4:
                 return wider, found
     return compiled, design

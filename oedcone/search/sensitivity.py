@@ -1,4 +1,9 @@
-"""A compiled problem at points off its list: their information and use of constraints."""
+"""The sensitivity function at any point of a region, and the search for its peaks.
+
+For a witness W, the sensitivity at x is d(x) = tr(A(x)W). Under linear constraints each
+multiplier times the point's coefficient is subtracted, which gives the reduced sensitivity.
+A point where that exceeds the threshold would improve the design.
+"""
 
 from functools import partial
 
@@ -12,22 +17,33 @@ from oedcone.core.linalg import Array, as_dense, largest
 from oedcone.core.worst_variance import WorstVariance
 from oedcone.errors import UnsupportedError
 from oedcone.language.spaces.region import Region
-from oedcone.search.pattern_search import summits
+from oedcone.search.pattern_search import local_maxima
+
+SUPPORT_STARTS = 300
+"""The search also starts from the support, but from no more than its heaviest points."""
+
+
+def _start_count(rank: int) -> int:
+    """How many probes to climb from: a model with more parameters has more peaks."""
+    return 20 + 4 * rank
 
 
 def term_rows(compiled: CompiledProblem, points: pd.DataFrame) -> tuple[list[Array], Array]:
-    """Whitened rows per term, and where the model is finite; elsewhere the rows are zero."""
+    """The points' whitened regressors for each term, and at which points the model is finite.
+
+    Where it is not, the regressors are zero.
+    """
     experiment = compiled.experiment
     raw = experiment.fitted.information(points)
     finite = np.all([np.isfinite(rows).all(axis=(1, 2)) for rows in raw], axis=0)
     white = [
-        experiment.basis(s).whiten(np.where(finite[:, None, None], x, 0.0))
-        for s, x in enumerate(raw)
+        experiment.basis(scenario).whiten(np.where(finite[:, None, None], rows, 0.0))
+        for scenario, rows in enumerate(raw)
     ]
     return [white[scenario] for _, scenario in compiled.keys], finite
 
 
-def usage(compiled: CompiledProblem, points: pd.DataFrame) -> Array:
+def constraint_columns(compiled: CompiledProblem, points: pd.DataFrame) -> Array:
     """The columns that these points would have in the constraints' rows."""
     parts = [np.zeros((0, len(points)))]
     if compiled.rows:  # Beside the candidates, so that every group is present and in its place.
@@ -55,7 +71,7 @@ def reduced_sensitivity(
     if compiled.rows:
         polytope, multipliers = compiled.program.polytope, design.prices.multipliers
         prices = row_prices(compiled.rows, polytope, multipliers, np.zeros(polytope.size), 0.0)
-        scores = scores - np.concatenate(prices) @ usage(compiled, points)
+        scores = scores - np.concatenate(prices) @ constraint_columns(compiled, points)
     return np.where(finite, scores, -np.inf)
 
 
@@ -63,25 +79,28 @@ def peaks(
     region: Region, compiled: CompiledProblem, design: CertifiedDesign, probes: pd.DataFrame
 ) -> pd.DataFrame:
     """The local maxima of the reduced sensitivity that exceed the threshold."""
-    support = compiled.experiment.table.iloc[design.index[largest(design.weights, 300)]]
-    height, count = partial(reduced_sensitivity, compiled, design), 20 + 4 * compiled.program.rank
-    return summits(region, height, probes, count, design.prices.threshold, support)
+    heaviest = design.index[largest(design.weights, SUPPORT_STARTS)]
+    support = compiled.experiment.table.iloc[heaviest]
+    height = partial(reduced_sensitivity, compiled, design)
+    starts = _start_count(compiled.program.rank)
+    return local_maxima(region, height, probes, starts, design.prices.threshold, support)
 
 
 def variance_peaks(
     compiled: CompiledProblem, term: int, region: Region, index: Array, weights: Array
 ) -> pd.DataFrame:
-    """The points of a region where a design predicts worse than anywhere that its G has looked."""
-    (candidates, criterion), experiment = compiled.program.terms[term], compiled.experiment
-    scenario, root = compiled.keys[term][1], candidates.root(index, weights)
-    spread = np.linalg.pinv(root, rtol=1e-12)
+    """The points of a region where a design predicts worse than at any that its G has seen."""
+    experiment = compiled.experiment
+    candidates, criterion = compiled.program.terms[term]
+    _, scenario = compiled.keys[term]
+    covariance_root = np.linalg.pinv(candidates.root(index, weights), rtol=1e-12)
 
     def variance(points: pd.DataFrame) -> Array:
         raw = experiment.finite(experiment.fitted.predictors(points)[scenario], points, "point")
-        return np.asarray(
-            np.square(experiment.basis(scenario).whiten(raw) @ spread).sum(axis=(1, 2))
-        )
+        white = experiment.basis(scenario).whiten(raw)
+        return np.asarray(np.square(white @ covariance_root).sum(axis=(1, 2)))
 
     assert isinstance(criterion, WorstVariance)
-    known = float(np.square(criterion.points @ spread).sum(axis=(1, 2)).max())
-    return summits(region, variance, region.probes(), 20 + 4 * candidates.rank, known * (1 + 1e-10))
+    known = float(np.square(criterion.points @ covariance_root).sum(axis=(1, 2)).max())
+    starts = _start_count(candidates.rank)
+    return local_maxima(region, variance, region.probes(), starts, known * (1 + 1e-10))

@@ -1,20 +1,25 @@
 """The front door: declare a problem, then solve, score or cross-check it."""
 
+import os
 import time
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import TypeAlias, TypedDict, Unpack, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike, NDArray
 
+from oedcone.compiler.compiled import CompiledProblem
 from oedcone.compiler.experiment import Experiment
 from oedcone.compiler.matching import place
 from oedcone.compiler.specification import (
+    Runs,
     Specification,
     check_runs,
     declare_experiment,
     name_constraints,
 )
+from oedcone.core.linalg import Matrix
 from oedcone.core.regressors import is_dask
 from oedcone.core.threads import one_blas_thread
 from oedcone.display.blocks import Block, Displayed
@@ -25,6 +30,8 @@ from oedcone.errors import (
     NotEstimableError,
     SpecificationError,
 )
+from oedcone.language.argument_types import ReadOptions, TableLike
+from oedcone.language.constraints import Constraint
 from oedcone.language.criteria import Criterion
 from oedcone.language.models.arrays import ArrayModel
 from oedcone.language.models.model import Model
@@ -33,6 +40,7 @@ from oedcone.language.spaces.space import Space
 from oedcone.report.certificate import Certificate, percent
 from oedcone.report.cross_check import CrossCheck, Trial
 from oedcone.report.cvxpy_model import CvxpyModel
+from oedcone.report.design import Design
 from oedcone.report.evaluation import Evaluation
 from oedcone.report.plan import Plan
 from oedcone.report.progress import check_tol, running
@@ -41,187 +49,360 @@ from oedcone.report.statement import statement
 from oedcone.search import driver
 from oedcone.search.plan import cross_check_methods, plan
 from oedcone.solvers.base import Solver
-from oedcone.solvers.methods import resolve
+from oedcone.solvers.conic.scope import Form
+from oedcone.solvers.methods import Method, resolve
 from oedcone.tracebacks import public_class, warn
 
-_PARTS = ("space", "model", "criterion", "constraints", "runs", "existing")
+Constraints: TypeAlias = Constraint | Iterable[Constraint] | None
+"""One constraint, or any number of them."""
+
+DesignLike: TypeAlias = Design | Result | Space | TableLike | ArrayLike | str | os.PathLike[str]
+"""A design: one of ours, a table of runs, an amount for each candidate, or the path of a file."""
+
+Progress: TypeAlias = bool | Callable[[dict[str, float]], object] | None
+"""Whether to show a status line, or a function that takes each row of the history."""
+
 EXACT_CHECK_SECONDS = 60.0
+"""The default limit for each method in the cross-check of an exact problem, where a proof by
+SCIP could otherwise take hours."""
+
+
+class Parts(TypedDict, total=False):
+    """The keywords of `Problem.replace`."""
+
+    space: Space | TableLike
+    model: Model
+    criterion: Criterion
+    constraints: Constraints
+    runs: Runs
+    existing: DesignLike | None
 
 
 @public_class
 class Problem(Displayed):
-    """Choose the weights on `space` that are best for `model` under `criterion`.
+    """A design problem: where to run an experiment, and how often, to learn the most.
 
-    `constraints` is a list of comparisons. An integer `runs` asks for an exact design, and "free"
-    lets the constraints decide how many runs. `existing` holds runs already made, in any form that
-    `evaluate` takes: `runs` and the constraints then speak of the new runs.
+    With `runs`, the answer is an exact design: a whole number of runs at each point. Without it,
+    the answer is an approximate design: a weight for each point, which is its share of all runs
+    however many there will be. A problem never changes; `replace` makes a changed copy.
+
+    Parameters
+    ----------
+    space : Space or table
+        The candidates: the settings at which a run can be made.
+    model : Linear, GLM, Nonlinear or ODE
+        How the response depends on the factors and on the parameters to be estimated.
+    criterion : criterion
+        What makes a design good, such as `oed.D()`.
+    constraints : constraint or list of constraints, optional
+        Side conditions, such as `oed.share("dose > 50") <= 0.3`.
+    runs : int or "free", optional
+        The number of runs. "free" lets the constraints decide it, as a budget does.
+    existing : Design, table, array or path, optional
+        Runs that have been made already, in any form that `evaluate` takes. Their information
+        counts, and `runs` and the constraints then speak of the new runs alone.
+
+    Raises
+    ------
+    SpecificationError
+        If a name, shape or value is wrong. Whether any design is feasible is found on solving.
+
+    Examples
+    --------
+    Six runs for a parabola go to the two ends and the centre.
+
+    >>> import oedcone as oed
+    >>> space = oed.Space.grid(x=[-1, -0.5, 0, 0.5, 1])
+    >>> problem = oed.Problem(space, oed.Linear("x + I(x**2)"), oed.D(), runs=6)
+    >>> problem.solve().counts
+    array([2, 0, 2, 0, 2])
     """
 
     def __init__(
         self,
-        space: Space,
+        space: Space | TableLike,
         model: Model,
         criterion: Criterion,
-        constraints: Any = (),
-        runs: int | str | None = None,
-        existing: Any = None,
+        constraints: Constraints = (),
+        runs: Runs = None,
+        existing: DesignLike | None = None,
     ) -> None:
-        space = space if isinstance(space, Space) else Space(space)
         with one_blas_thread():
-            self._declare(
-                declare_experiment(space, model, existing),
-                model,
-                criterion,
-                constraints,
-                runs,
-                True,
-            )
+            experiment = declare_experiment(space, model, existing)
+            self._model = model
+            self._compiled = _compile(experiment, criterion, constraints, runs, is_exact=True)
 
-    def _declare(
-        self,
-        experiment: Experiment,
-        model: Model,
-        criterion: Any,
-        constraints: Any,
-        runs: Any,
-        is_exact: bool,
-    ) -> "Problem":
-        criterion, runs = check_criterion(criterion, "the problem"), check_runs(runs)
-        specification = Specification(
-            experiment,
-            criterion,
-            name_constraints(constraints),
-            runs,
-            is_exact and runs is not None,
-        )
-        self._model, self._compiled = model, driver.compile_problem(specification)
-        return self
+    @staticmethod
+    def _of(model: Model, compiled: CompiledProblem) -> "Problem":
+        problem = object.__new__(Problem)
+        problem._model, problem._compiled = model, compiled
+        return problem
 
     @classmethod
     def from_regressors(
         cls,
-        F: Any,
+        F: ArrayLike | Matrix,
         criterion: Criterion,
-        constraints: Any = (),
-        runs: int | str | None = None,
-        space: Space | None = None,
+        constraints: Constraints = (),
+        runs: Runs = None,
+        space: Space | TableLike | None = None,
     ) -> "Problem":
-        """A problem on the rows of F: m×n, or m×r×n for r responses. `space` labels the rows.
+        """Declare a problem from a model matrix that you have built yourself.
 
-        F may be a `numpy.memmap` or a Dask array. A large array is used in place: do not change it
-        while the problem is in use. The parameters are a DataFrame's columns, or x0, x1, ….
+        A candidate's regressors are its row of the model matrix, so that a run there has the mean
+        response F[i] @ θ. The parameters θ are named by a DataFrame's columns, or else x0, x1, ….
+
+        Parameters
+        ----------
+        F : array
+            The regressors of m candidates for n parameters: m×n, or m×r×n for r responses. It may
+            be a `numpy.memmap` or a Dask array. A large array is used in place, so do not change it
+            while the problem is in use.
+        criterion : criterion
+            What makes a design good, such as `oed.D()`.
+        constraints : constraint or list of constraints, optional
+            Side conditions, as for `Problem`.
+        runs : int or "free", optional
+            The number of runs, for an exact design.
+        space : Space or table, optional
+            A row for each candidate, which labels it in designs and constraints.
+
+        Returns
+        -------
+        Problem
+
+        Examples
+        --------
+        >>> import oedcone as oed
+        >>> F = [[1, -1], [1, 0], [1, 1]]  # A straight line at -1, 0 and 1.
+        >>> oed.Problem.from_regressors(F, oed.D()).solve().weights.round(3)
+        array([0.5, 0. , 0.5])
         """
-        return cls._given(ArrayModel.regressors(F), criterion, constraints, runs, space)
+        return cls._from_arrays(ArrayModel.regressors(F), criterion, constraints, runs, space)
 
     @classmethod
     def from_information(
         cls,
-        A: Any,
+        A: ArrayLike,
         criterion: Criterion,
-        constraints: Any = (),
-        runs: int | str | None = None,
-        space: Space | None = None,
+        constraints: Constraints = (),
+        runs: Runs = None,
+        space: Space | TableLike | None = None,
     ) -> "Problem":
-        """A problem on m×n×n positive semidefinite matrices of any rank, one per candidate."""
-        return cls._given(ArrayModel.matrices(A), criterion, constraints, runs, space)
+        """Declare a problem from the Fisher information of one run at each candidate.
+
+        Parameters
+        ----------
+        A : array
+            An m×n×n array: a positive semidefinite matrix of any rank for each of m candidates.
+        criterion : criterion
+            What makes a design good, such as `oed.D()`.
+        constraints : constraint or list of constraints, optional
+            Side conditions, as for `Problem`.
+        runs : int or "free", optional
+            The number of runs, for an exact design.
+        space : Space or table, optional
+            A row for each candidate, which labels it in designs and constraints.
+
+        Returns
+        -------
+        Problem
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import oedcone as oed
+        >>> A = np.array([np.diag([1, 0]), np.diag([0, 4])])
+        >>> oed.Problem.from_information(A, oed.A()).solve().weights.round(3)
+        array([0.667, 0.333])
+        """
+        return cls._from_arrays(ArrayModel.matrices(A), criterion, constraints, runs, space)
 
     @classmethod
-    def _given(
-        cls, model: ArrayModel, criterion: Any, constraints: Any, runs: Any, space: Any
+    def _from_arrays(
+        cls,
+        model: ArrayModel,
+        criterion: Criterion,
+        constraints: Constraints,
+        runs: Runs,
+        space: Space | TableLike | None,
     ) -> "Problem":
-        if space is None:
+        if space is None:  # A table without columns: the candidates are known by number alone.
             space = Space._of(pd.DataFrame(index=pd.RangeIndex(model.rows.shape[0])))
         return cls(space, model, criterion, constraints, runs)
 
     @property
     def space(self) -> Space:
-        """The candidates."""
+        """The candidates: the settings at which a run can be made."""
         return self._compiled.experiment.space
 
     @property
     def model(self) -> Model:
-        """The model."""
+        """The model, as it was declared."""
         return self._model
 
     @property
     def criterion(self) -> Criterion:
-        """The criterion."""
+        """The criterion, which says what makes a design good."""
         return self._compiled.specification.criterion
 
     @property
-    def constraints(self) -> tuple[Any, ...]:
-        """The side conditions."""
+    def constraints(self) -> tuple[Constraint, ...]:
+        """The side conditions, in the order in which they were given."""
         return tuple(self._compiled.specification.constraints.values())
 
     @property
-    def runs(self) -> int | str | None:
+    def runs(self) -> Runs:
         """The number of runs, "free", or None for an approximate problem."""
         return self._compiled.specification.runs if self._compiled.specification.is_exact else None
 
     @property
     def parameters(self) -> list[str]:
-        """The parameters' names, in the order of M."""
+        """The names of the model's parameters, in the order of the information matrix."""
         return list(self._compiled.experiment.fitted.parameters)
 
     @property
-    def regressors(self) -> Any:
-        """The read-only F with Aᵢ = FᵢᵀFᵢ, so divided by any standard deviations.
+    def regressors(self) -> NDArray[np.float64]:
+        """The model matrix F, with a row for each candidate and a column for each parameter.
 
-        It is m×n, or m×r×n for several responses. A `Prior` adds a first axis of scenarios.
+        The rows are divided by any standard deviations, so that a run at candidate i has the
+        information FᵢᵀFᵢ. For a nonlinear model they are the derivatives of the mean. The array is
+        read-only. It is m×n, or m×r×n for r responses, and a `Prior` adds a first axis of
+        scenarios. A Dask array stays a Dask array.
+
+        Examples
+        --------
+        >>> import oedcone as oed
+        >>> oed.Problem(oed.Space.grid(x=[2, 5]), oed.Linear("x"), oed.D()).regressors
+        array([[1., 2.],
+               [1., 5.]])
         """
         found = [
             rows[:, 0] if rows.shape[1] == 1 else rows for rows in self._compiled.experiment.rows
         ]
         if is_dask(found[0]):
-            return found[0]
+            return cast(NDArray[np.float64], found[0])  # It stands in for a NumPy array.
         view = found[0].view() if len(found) == 1 else np.array(found)
         view.flags.writeable = False
         return view
 
-    def replace(self, **parts: Any) -> "Problem":
-        """A copy with other space, model, criterion, constraints, runs or existing."""
+    def replace(self, **parts: Unpack[Parts]) -> "Problem":
+        """Make a copy of the problem with some parts changed.
+
+        Parameters
+        ----------
+        **parts
+            Any of `space`, `model`, `criterion`, `constraints`, `runs` and `existing`, as for
+            `Problem`. New constraints take the place of the old ones.
+
+        Returns
+        -------
+        Problem
+
+        Examples
+        --------
+        >>> import oedcone as oed
+        >>> space = oed.Space.grid(x=[-1, -0.5, 0, 0.5, 1])
+        >>> problem = oed.Problem(space, oed.Linear("x + I(x**2)"), oed.D())
+        >>> problem.replace(criterion=oed.A(), runs=8).solve().counts
+        array([2, 0, 4, 0, 2])
+        """
         for name in parts:
-            if name not in _PARTS:
-                raise unknown("part", name, _PARTS, " of a problem")
-        specification, model = self._compiled.specification, parts.get("model", self._model)
+            if name not in Parts.__annotations__:
+                raise unknown("part", name, list(Parts.__annotations__), " of a problem")
+        specification = self._compiled.specification
         experiment = specification.experiment
+        model = parts.get("model", self._model)
         with one_blas_thread():
             if parts.keys() & {"space", "model", "existing"}:
-                space = parts.get("space", self.space)
-                space = space if isinstance(space, Space) else Space(space)
-                experiment = declare_experiment(
-                    space, model, parts.get("existing", experiment.existing)
-                )
-            return object.__new__(Problem)._declare(
+                existing = parts.get("existing", experiment.existing)
+                experiment = declare_experiment(parts.get("space", self.space), model, existing)
+            compiled = _compile(
                 experiment,
-                model,
                 parts.get("criterion", specification.criterion),
                 parts.get("constraints", self.constraints),
                 parts.get("runs", specification.runs),
-                specification.is_exact or "runs" in parts,
+                is_exact=specification.is_exact or "runs" in parts,
             )
+        return self._of(model, compiled)
 
     def relaxed(self) -> "Problem":
-        """The same problem with fractions of runs allowed."""
-        relaxed = object.__new__(Problem)
-        relaxed._model, relaxed._compiled = self._model, self._compiled.relaxed()
-        return relaxed
+        """Make a copy of an exact problem in which fractions of runs are allowed.
+
+        This relaxation is quick to solve, and no exact design can beat its optimum. It keeps the
+        number of runs, so constraints on counts and `existing` runs keep their meaning.
+
+        Returns
+        -------
+        Problem
+
+        Examples
+        --------
+        >>> import oedcone as oed
+        >>> space = oed.Space.grid(x=[-1, -0.5, 0, 0.5, 1])
+        >>> problem = oed.Problem(space, oed.Linear("x + I(x**2)"), oed.D())
+        >>> four_runs = problem.replace(runs=4)
+        >>> (4 * four_runs.relaxed().solve().weights).round(2)
+        array([1.33, 0.  , 1.33, 0.  , 1.33])
+        """
+        return self._of(self._model, self._compiled.relaxed())
 
     def solve(
         self,
-        method: str | Solver = "auto",
+        method: Method = "auto",
         *,
         tol: float = 1e-6,
         time_limit: float | None = None,
         seed: int = 0,
-        progress: bool | Callable[[dict[str, Any]], None] | None = None,
+        progress: Progress = None,
     ) -> Result:
-        """Find a design with a proven efficiency of at least 1 − tol.
+        """Find the best design, with a proof of how good it is.
 
-        `method` is a name (see `plan`) or an object from `oed.solvers`. At `time_limit` seconds or
-        at Ctrl-C the best design so far comes back with its true bound. `progress` is True or False
-        for a status line (by default, on long runs in a terminal or notebook), or a function that
-        gets each row of the history.
+        A design's efficiency is its value under the criterion as a share of the best value
+        possible. The search ends once that is proven to be at least 1 − `tol`. If it ends sooner,
+        at a limit or at Ctrl-C, the best design so far comes back with its true bound and a
+        `ConvergenceWarning`.
+
+        Parameters
+        ----------
+        method : str or solver, default "auto"
+            The name of a method, as `plan` lists them, or an object from `oed.solvers`. A method
+            that you name is the only one that runs.
+        tol : float, default 1e-6
+            How far below 1 the proven efficiency may be.
+        time_limit : float, optional
+            The most seconds to spend. Without it, "auto" gives an exact problem about ten seconds.
+        seed : int, default 0
+            The seed of the methods that use random numbers.
+        progress : bool or function, optional
+            Whether to show a status line; by default, on long solves in a terminal or notebook. A
+            function is called with each row of the history, as a dict.
+
+        Returns
+        -------
+        Result
+
+        Raises
+        ------
+        InfeasibleError
+            If no design meets the constraints.
+        NotEstimableError
+            If no design can estimate what the criterion asks for.
+        UnsupportedError
+            If the method named cannot take this problem.
+        SolverError
+            If the method ends without a design.
+
+        Examples
+        --------
+        >>> import oedcone as oed
+        >>> space = oed.Space.grid(x=[-1, -0.5, 0, 0.5, 1])
+        >>> problem = oed.Problem(space, oed.Linear("x + I(x**2)"), oed.D())
+        >>> result = problem.solve()
+        >>> result.is_optimal
+        True
+        >>> result.weights.round(3)
+        array([0.333, 0.   , 0.333, 0.   , 0.333])
         """
         result = self._solve(resolve(method), tol, time_limit, seed, progress)
         if not result.is_optimal:
@@ -232,18 +413,50 @@ class Problem(Displayed):
             )
         return result
 
-    def _solve(self, solver: Solver | None, *options: Any) -> Result:
-        with running(*options) as control, one_blas_thread():
-            return Result._of(
-                *driver.solve(self._compiled, solver, control), control.tol, control.history
-            )
+    def _solve(
+        self,
+        solver: Solver | None,
+        tol: float,
+        time_limit: float | None,
+        seed: int = 0,
+        progress: Progress = None,
+    ) -> Result:
+        with running(tol, time_limit, seed, progress) as control, one_blas_thread():
+            compiled, design = driver.solve(self._compiled, solver, control)
+            return Result._of(compiled, design, control.tol, control.history)
 
-    def evaluate(self, design: Any, *, tol: float = 1e-6, **options: Any) -> Result:
-        """Score anyone's design against the optimum.
+    def evaluate(
+        self, design: DesignLike, *, tol: float = 1e-6, **options: Unpack[ReadOptions]
+    ) -> Result:
+        """Score a design of your own against the best one for this problem.
 
-        `design` is m weights or counts, a `Design`, a table of runs (with a `count` or `weight`
-        column, or a row per run; also off the candidates), or the path of such a table, with
-        `options` as for `Space.read`. A design that breaks constraints lists them in `violations`.
+        The problem is solved once, to have an optimum to compare with. A design that breaks
+        constraints is no error: the result lists them in `violations`.
+
+        Parameters
+        ----------
+        design : array, table, path, Design or Result
+            A weight or count for each candidate; or a table, or the path of one, with a row for
+            each run or with a `count` or `weight` column. Its runs need not be among the
+            candidates.
+        tol : float, default 1e-6
+            How far below 1 the proven efficiency may be for `is_optimal`.
+        **options
+            For a path, the keywords of `Space.read`.
+
+        Returns
+        -------
+        Result
+
+        Examples
+        --------
+        One run at each of five levels has 84% of the efficiency of the best design.
+
+        >>> import oedcone as oed
+        >>> space = oed.Space.grid(x=[-1, -0.5, 0, 0.5, 1])
+        >>> problem = oed.Problem(space, oed.Linear("x + I(x**2)"), oed.D())
+        >>> round(problem.evaluate([1, 1, 1, 1, 1]).efficiency_bound, 2)
+        0.84
         """
         tol = check_tol(tol)
         with one_blas_thread():
@@ -255,19 +468,44 @@ class Problem(Displayed):
         return Result(evaluation, certificate, tol, "evaluate", reason, [])
 
     def compare(
-        self, designs: Mapping[str, Any], criteria: Iterable[Criterion] = ()
+        self, designs: Mapping[str, DesignLike], criteria: Criterion | Iterable[Criterion] = ()
     ) -> pd.DataFrame:
-        """Efficiencies of named designs (rows) under several criteria (columns).
+        """Tabulate the efficiencies of several designs under several criteria.
 
-        Each is against the best approximate design for that criterion, under the constraints.
-        A design that breaks one gets NaN.
+        An efficiency is the design's value as a share of the value of the best approximate design
+        for that criterion, under the problem's constraints.
+
+        Parameters
+        ----------
+        designs : dict
+            Designs by name, each in any form that `evaluate` takes.
+        criteria : criterion or list of criteria, optional
+            By default, the problem's own.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each design and a column for each criterion. A design that breaks a constraint
+            gets NaN.
+
+        Examples
+        --------
+        >>> import oedcone as oed
+        >>> space = oed.Space.grid(x=[-1, -0.5, 0, 0.5, 1])
+        >>> problem = oed.Problem(space, oed.Linear("x + I(x**2)"), oed.D())
+        >>> designs = {"even": [1, 1, 1, 1, 1], "three levels": [1, 0, 1, 0, 1]}
+        >>> problem.compare(designs, [oed.D(), oed.A()]).round(2)
+                       D()   A()
+        design
+        even          0.84  0.79
+        three levels  1.00  0.89
         """
         if not isinstance(designs, Mapping):
             raise SpecificationError("compare takes a dict of designs by name.")
-        columns, relaxed = {}, self.relaxed()
-        for criterion in (
-            [criteria] if isinstance(criteria, Criterion) else criteria or [self.criterion]
-        ):
+        if isinstance(criteria, Criterion):
+            criteria = [criteria]
+        relaxed, columns = self.relaxed(), {}
+        for criterion in criteria or [self.criterion]:
             results = map(relaxed.replace(criterion=criterion).evaluate, designs.values())
             columns[repr(criterion)] = [
                 r.value / r.certificate.upper_bound if r.is_feasible else np.nan for r in results
@@ -276,14 +514,36 @@ class Problem(Displayed):
 
     def cross_check(
         self,
-        methods: Iterable[str | Solver] | None = None,
+        methods: Method | Iterable[Method] | None = None,
         *,
         tol: float = 1e-6,
         time_limit: float | None = None,
     ) -> CrossCheck:
-        """Solve by independent methods, built in and conic, and compare.
+        """Solve the problem by independent methods, and check that they agree.
 
-        `time_limit` is per method. For an exact problem it is 60 seconds by default.
+        By default these are a built-in method and a conic one, which goes through cvxpy. They agree
+        if their values are the same and no method's design beats another's bound.
+
+        Parameters
+        ----------
+        methods : list of str or of solvers, optional
+            The methods to compare, as for `solve`.
+        tol : float, default 1e-6
+            The tolerance of each solve.
+        time_limit : float, optional
+            The most seconds for each method. For an exact problem it is 60 by default.
+
+        Returns
+        -------
+        CrossCheck
+
+        Examples
+        --------
+        >>> import oedcone as oed
+        >>> space = oed.Space.grid(x=[-1, -0.5, 0, 0.5, 1])
+        >>> problem = oed.Problem(space, oed.Linear("x + I(x**2)"), oed.D())
+        >>> problem.cross_check().agree
+        True
         """
         with running(tol, time_limit, 0, False), one_blas_thread():
             program = self._compiled.program
@@ -293,18 +553,21 @@ class Problem(Displayed):
         else:
             listed = [methods] if isinstance(methods, str | Solver) else methods
             solvers = [resolve(m) or plan(self._compiled).solver for m in listed]
-            if len(kinds := {solver.kind for solver in solvers}) == 1:
+            kinds = {solver.kind for solver in solvers}
+            if len(kinds) == 1:
                 absent = f"Only {kinds.pop()} methods were asked for."
         if time_limit is None and program.runs is not None:
             time_limit = EXACT_CHECK_SECONDS
         trials: dict[str, Trial] = {}
-        for solver in (s for j, s in enumerate(solvers) if s not in solvers[:j]):
+        for j, solver in enumerate(solvers):
+            if solver in solvers[:j]:
+                continue
             started = time.perf_counter()
             found: Result | Exception
             try:
-                found = self._solve(solver, tol, time_limit, 0, None)
+                found = self._solve(solver, tol, time_limit)
             except (InfeasibleError, NotEstimableError):
-                raise
+                raise  # The fault is the problem's, not the method's.
             except Exception as error:
                 found = error
             name = solver.name + (f" ({len(trials) + 1})" if solver.name in trials else "")
@@ -312,14 +575,68 @@ class Problem(Displayed):
         return CrossCheck(trials, tol, absent)
 
     def plan(self) -> Plan:
-        """The method that "auto" takes and why, and whether each other method applies."""
+        """Say which method "auto" takes and why, and whether each other method applies.
+
+        Returns
+        -------
+        Plan
+
+        Examples
+        --------
+        >>> import oedcone as oed
+        >>> space = oed.Space.grid(x=[-1, -0.5, 0, 0.5, 1])
+        >>> problem = oed.Problem(space, oed.Linear("x + I(x**2)"), oed.D())
+        >>> problem.plan().method
+        'working-set'
+        """
         with one_blas_thread():
             return Plan(self._compiled.program, plan(self._compiled))
 
-    def to_cvxpy(self, form: str | None = None) -> CvxpyModel:
-        """The cvxpy model: "lp", "socp" or "sdp"; by default the SOCP where there is one."""
+    def to_cvxpy(self, form: Form | None = None) -> CvxpyModel:
+        """Write the problem as a cvxpy model, to read or to extend with constraints of your own.
+
+        Parameters
+        ----------
+        form : {"lp", "socp", "sdp"}, optional
+            A linear, second-order cone or semidefinite programme. By default it is the second-order
+            cone programme where there is one.
+
+        Returns
+        -------
+        CvxpyModel
+
+        Raises
+        ------
+        UnsupportedError
+            If that form cannot state the problem.
+
+        Examples
+        --------
+        >>> import oedcone as oed
+        >>> space = oed.Space.grid(x=[-1, -0.5, 0, 0.5, 1])
+        >>> problem = oed.Problem(space, oed.Linear("x + I(x**2)"), oed.D())
+        >>> model = problem.to_cvxpy()
+        >>> model.result([model.weights[2] <= 0.2]).is_optimal
+        False
+        """
         with one_blas_thread():
             return CvxpyModel(self._compiled, form)
 
     def _blocks(self) -> list[Block]:
         return statement(self._compiled.specification, self._model)
+
+
+def _compile(
+    experiment: Experiment,
+    criterion: Criterion,
+    constraints: Constraints,
+    runs: Runs,
+    *,
+    is_exact: bool,
+) -> CompiledProblem:
+    """Check the parts of a declaration, and turn them into arrays."""
+    criterion = check_criterion(criterion, "the problem")
+    runs = check_runs(runs)
+    named = name_constraints(constraints)
+    specification = Specification(experiment, criterion, named, runs, is_exact and runs is not None)
+    return driver.compile_problem(specification)

@@ -9,6 +9,7 @@ from oedcone.compiler.experiment import Experiment
 from oedcone.compiler.matching import EXISTING, place
 from oedcone.display.wording import show
 from oedcone.errors import SpecificationError, UnsupportedError
+from oedcone.language.argument_types import TableLike
 from oedcone.language.constraints import Comparison, Constraint, Expression
 from oedcone.language.criteria import Criterion
 from oedcone.language.models.model import Model
@@ -79,8 +80,9 @@ class Specification:
         return {k: v for k, v in self.constraints.items() if isinstance(v, EfficiencyConstraint)}
 
 
-def declare_experiment(space: Space, model: Model, existing: object) -> Experiment:
+def declare_experiment(space: Space | TableLike, model: Model, existing: object) -> Experiment:
     """Fit the model to the space, and add the existing runs."""
+    space = space if isinstance(space, Space) else Space(space)
     if not isinstance(model, Model):
         hint = f"oed.Linear({model!r})" if isinstance(model, str) else "oed.Linear('x')"
         raise SpecificationError(f"The model must be one such as {hint}: got {show(model)}.")

@@ -61,13 +61,13 @@ def broken_links(page):
     return broken
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 def test_examples_print_what_is_shown(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run_examples(page.read_text(encoding="utf-8"), str(page))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 def test_links_resolve(page):
     assert broken_links(page) == []
 
@@ -182,6 +182,16 @@ def test_every_public_name_has_a_docstring():
     assert [thing for thing in things + members if not inspect.getdoc(thing)] == []
 
 
-def test_the_module_runs():
-    output = subprocess.check_output([sys.executable, "-m", "oedcone"], cwd=ROOT)
-    assert b"the methods agree" in output and b"CLARABEL" in output
+def test_the_reference_lists_every_public_name():
+    pages = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs" / "api").iterdir())
+    listed = set(re.findall(r"^\.\. auto\w+:: (?:[\w.]+\.)?(\w+)", pages, re.MULTILINE))
+    public = {*oed.__all__, *oed.solvers.__all__, *oed.plots.__all__} - {"solvers", "plots"}
+    assert public - listed == set()
+
+
+def test_the_module_prints_what_the_readme_shows():
+    command = [sys.executable, "-X", "utf8", "-m", "oedcone"]
+    printed = subprocess.check_output(command, cwd=ROOT, encoding="utf-8")
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    run_sheet, cross_check = (shown for _, shown in EXAMPLE.findall(readme))
+    assert matches(f"... compiles ... {run_sheet} ... {cross_check} ... CLARABEL ...", printed)

@@ -4,7 +4,7 @@ from collections.abc import Container
 
 
 def own_column(name: str, taken: Container[str]) -> str:
-    """Our column's name beside the user's columns: `weight_` if they have a `weight`."""
+    """Name a column of ours so that it hides none of the user's: `weight_` beside `weight`."""
     while name in taken:
         name += "_"
     return name

@@ -1,12 +1,13 @@
-"""Write a table as CSV, TSV or Excel: whole or not at all, and with text kept as text."""
+"""Write a table as CSV, TSV or Excel: completely or not at all, and with text kept as text."""
 
 import datetime
+import importlib
 import os
 import re
 import secrets
 import shutil
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 import pandas as pd
@@ -16,31 +17,38 @@ from oedcone.errors import SpecificationError, UnsupportedError
 _FORMULA = re.compile(r"'*(?:[=@]|[-+\t\r].)", re.DOTALL)
 """What a spreadsheet would run as a formula, after any apostrophes."""
 
+MIN_COLUMN_WIDTH = 11
+COLUMN_MARGIN = 3
+"""In characters: an Excel column has room for a date or a number, and for its name in bold."""
 
-def guard(cell: Any) -> Any:
+
+def escape_formula(cell: object) -> object:
     """Put an apostrophe before CSV text that a spreadsheet would run."""
     return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 
-def unguard(text: str) -> str:
-    """Undo `guard`."""
+def unescape_formula(text: str) -> str:
+    """Undo `escape_formula`."""
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 
-def excel() -> Any:
-    """The openpyxl module."""
+def import_openpyxl() -> ModuleType:
+    """Import the optional package for Excel files, or say how to install it."""
     try:
-        import openpyxl
+        return importlib.import_module("openpyxl")
     except ImportError:
         raise UnsupportedError(
             "Excel files need openpyxl: install oedcone with its 'excel' extra, or use a .csv file."
         ) from None
-    return openpyxl
 
 
 def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
-    """Write beside the target, then move into place."""
-    suffix, target = Path(path).suffix.lower(), Path(path).resolve()
+    """Write a table in the format of the path's suffix.
+
+    A draft is written beside the target and then moved into place, so a failure changes nothing.
+    """
+    suffix = Path(path).suffix.lower()
+    target = Path(path).resolve()
     if suffix not in (".csv", ".tsv", ".xlsx"):
         raise SpecificationError(
             f"Cannot tell the format of {Path(path).name!r}: use .csv, .tsv or .xlsx."
@@ -50,13 +58,7 @@ def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
         if suffix == ".xlsx":
             _write_excel(table, draft)
         else:
-            safe = table.apply(
-                lambda c: c if c.dtype.kind in "biuf" else c.astype(object).map(guard)
-            )
-            safe = safe.rename(columns=guard)
-            # Excel needs a byte-order mark to read anything beyond ASCII.
-            text = safe.to_csv(index=False, sep="," if suffix == ".csv" else "\t")
-            draft.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig"))
+            _write_delimited(table, draft, "," if suffix == ".csv" else "\t")
         if target.exists():
             shutil.copymode(target, draft)
         os.replace(draft, target)
@@ -66,13 +68,28 @@ def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
         draft.unlink(missing_ok=True)
 
 
+def _write_delimited(table: pd.DataFrame, path: Path, delimiter: str) -> None:
+    """Write CSV or TSV, with any text that looks like a formula escaped."""
+    safe = table.apply(
+        lambda column: (
+            column if column.dtype.kind in "biuf" else column.astype(object).map(escape_formula)
+        )
+    )
+    text = safe.rename(columns=escape_formula).to_csv(index=False, sep=delimiter)
+    # Excel needs a byte-order mark to read anything beyond ASCII.
+    path.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig"))
+
+
 def _write_excel(table: pd.DataFrame, path: Path) -> None:
-    openpyxl = excel()
+    """Write one sheet with a frozen, bold header. Text is typed as text, so it is never run."""
+    openpyxl = import_openpyxl()
     book = openpyxl.Workbook()
     sheet = book.active
-    sheet.title, sheet.freeze_panes = "design", "A2"
+    sheet.title = "design"
+    sheet.freeze_panes = "A2"
     for j, name in enumerate(table.columns, 1):
-        sheet.column_dimensions[openpyxl.utils.get_column_letter(j)].width = max(11, len(name) + 3)
+        width = max(MIN_COLUMN_WIDTH, len(name) + COLUMN_MARGIN)
+        sheet.column_dimensions[openpyxl.utils.get_column_letter(j)].width = width
         for i, value in enumerate([name, *table[name]], 1):
             value = value.item() if isinstance(value, np.generic) else value
             plain = isinstance(value, str | int | float | datetime.date) or pd.isna(value)

@@ -1,24 +1,68 @@
-"""Derivatives of a user's NumPy function in its parameters, to near machine precision.
+"""Differentiate a user's NumPy function in its parameters.
 
-The complex step is exact where the function is analytic, and silently wrong where it is not (abs,
-float(), a NaN from 0 to a complex power). So it is checked against a central difference, and
-entries that fail take extrapolated differences instead.
+The first choice is the complex step, f′(θ) ≈ Im f(θ + ih) / h. It subtracts nothing, so h can be
+tiny and the result is exact up to rounding. But it needs an analytic function, and is silently
+wrong for others: those that use abs() or float(), or raise 0 to a complex power.
+
+It is therefore checked against the central difference D(h) = (f(θ + h) − f(θ − h)) / 2h. If the
+check fails or is inconclusive, Richardson extrapolation gives a better difference:
+
+    D₄(h) = (4 D(h) − D(2h)) / 3                has an error of order h⁴, and
+    D₆(h) = D₄(h) + (D₄(h) − D₄(2h)) / 15       has an error of order h⁶.
+
+Each entry then keeps its complex-step value unless D₆ contradicts it.
 """
 
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 
 from oedcone.core.linalg import EPS, Array
 
-Function = Callable[[Sequence[Any]], Array]
-TINY = 1e-40
+T = TypeVar("T")
+
+ParameterValues: TypeAlias = Sequence[complex] | Array
+"""A value for each parameter. They are real, except during a complex step."""
+
+COMPLEX_STEP = 1e-40
+"""h relative to the parameter. The error, of order h², is then far below rounding."""
+
+ROUNDING = 8 * EPS
+"""The rounding error assumed in the function's values, relative to the largest of them."""
+
+CHECK_STEP = 1e-6
+"""The relative step of the checking difference, near the EPS^(1/3) at which it is most accurate."""
+
+CHECK_TOLERANCE = 1e-7
+"""The relative disagreement with that difference that passes, on top of its rounding error."""
+
+MIN_SIGNAL_TO_NOISE = 1e8
+"""The check counts only if the parameter's effect is this many times the rounding error. A smaller
+effect drowns in the checking difference, with which a wrong derivative would agree as well."""
+
+FIRST_STEP = 2.0**-32
+"""The smallest relative step of the extrapolation, for functions with a kink close to θ."""
+
+FIRST_STEP_FROM_ZERO = 2.0**-52
+"""The same for a parameter of 0, whose natural size is unknown and may be far below 1."""
+
+MAX_JUMP = 100
+"""An estimate from a longer step may differ from the best so far by this many times the latter's
+error. Seen from far away a function can look flat, which feigns a small error."""
+
+OVERRULE_ERRORS = 10
+OVERRULE_TOLERANCE = 1e-9
+"""D₆ replaces a complex-step value that is off by more than OVERRULE_ERRORS times D₆'s estimated
+error plus this share of its size. Closer than that, the complex step is the more accurate."""
 
 
-def attempt(function: Callable[..., Any], *arguments: Any) -> Any:
-    """The function's value, or NaN where it fails: the argument is one that we made up."""
+def attempt(function: Callable[..., T], *arguments: object) -> T | float:
+    """Return the function's value, or NaN if it fails.
+
+    This is for arguments that we made up, such as complex ones: a failure is not the user's fault.
+    """
     try:
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
             return function(*arguments)
@@ -26,56 +70,64 @@ def attempt(function: Callable[..., Any], *arguments: Any) -> Any:
         return np.nan
 
 
-def jacobian(function: Function, theta: Array) -> tuple[Array, Array]:
-    """The value at `theta`, and its derivatives along a new last axis."""
+def value_and_jacobian(
+    function: Callable[[ParameterValues], Array], theta: Array
+) -> tuple[Array, Array]:
+    """Return the value at `theta`, and its partial derivatives along a new last axis."""
     with np.errstate(all="ignore"):
         value = function(list(theta))
-        return value, np.stack([_partial(function, theta, j, value) for j in range(len(theta))], -1)
+        partials = [_partial_derivative(function, theta, j, value) for j in range(len(theta))]
+        return value, np.stack(partials, -1)
 
 
-def _partial(function: Function, theta: Array, j: int, value: Array) -> Array:
-    def at(shift: Any) -> Array:
-        moved = [*theta[:j], theta[j] + shift, *theta[j + 1 :]]
-        return np.broadcast_to(attempt(function, moved), value.shape)
+def _partial_derivative(
+    function: Callable[[ParameterValues], Array], theta: Array, j: int, value: Array
+) -> Array:
+    """Differentiate in parameter j. `value` is the function's value at `theta`."""
 
-    def central(step: float) -> Array:
-        step = (theta[j] + step) - theta[j]
-        return np.asarray((at(step) - at(-step)) / (2 * step))
+    def shifted_value(shift: complex) -> Array:
+        shifted = [*theta[:j], theta[j] + shift, *theta[j + 1 :]]
+        return np.broadcast_to(attempt(function, shifted), value.shape)
+
+    def central_difference(step: float) -> Array:
+        step = (theta[j] + step) - theta[j]  # The step as it is after rounding.
+        return np.asarray((shifted_value(step) - shifted_value(-step)) / (2 * step))
 
     scale = abs(theta[j]) or 1.0
-    stepped = at(1j * TINY * scale)
-    exact = np.where(np.isfinite(stepped), stepped.imag / (TINY * scale), np.nan)
-    noise = 8 * EPS * np.abs(np.where(np.isfinite(value), value, 0.0)).max(axis=0)
-    rough = central(1e-6 * scale)
-    if (np.abs(exact - rough) <= 1e-7 * np.abs(rough) + noise / (1e-6 * scale)).all() and (
-        np.abs(exact).max() * scale > 1e8 * np.max(noise)
-    ):
-        return exact
-    best, error = _extrapolated(
-        central, scale * 2.0 ** (-32 if theta[j] else -52), max(scale, 1.0), noise
-    )
-    return np.where(
-        np.abs(exact - best) > 10 * error + 1e-9 * np.abs(best),
-        best,
-        np.where(np.isnan(exact), best, exact),
-    )
+    stepped = shifted_value(1j * COMPLEX_STEP * scale)
+    complex_step = np.where(np.isfinite(stepped), stepped.imag / (COMPLEX_STEP * scale), np.nan)
+    noise = ROUNDING * np.abs(np.where(np.isfinite(value), value, 0.0)).max(axis=0)
+
+    difference = central_difference(CHECK_STEP * scale)
+    allowed = CHECK_TOLERANCE * np.abs(difference) + noise / (CHECK_STEP * scale)
+    agrees = (np.abs(complex_step - difference) <= allowed).all()
+    if agrees and np.abs(complex_step).max() * scale > MIN_SIGNAL_TO_NOISE * np.max(noise):
+        return complex_step
+
+    first_step = scale * (FIRST_STEP if theta[j] else FIRST_STEP_FROM_ZERO)
+    extrapolated, error = _richardson(central_difference, first_step, max(scale, 1.0), noise)
+    allowed = OVERRULE_ERRORS * error + OVERRULE_TOLERANCE * np.abs(extrapolated)
+    contradicted = np.abs(complex_step - extrapolated) > allowed
+    return np.where(contradicted | np.isnan(complex_step), extrapolated, complex_step)
 
 
-def _extrapolated(
-    central: Callable[[float], Array], step: float, last: float, noise: Array
+def _richardson(
+    central_difference: Callable[[float], Array], step: float, last_step: float, noise: Array
 ) -> tuple[Array, Array]:
-    """Sixth-order Richardson estimates at doubling steps: per entry the best, and its error.
-
-    A larger step must agree with the smaller ones, since far away a function may look flat.
-    """
-    near, middle = central(step), central(2 * step)
-    best, error = np.full(near.shape, np.nan), np.full(near.shape, np.inf)
-    while step < last:
-        far = central(4 * step)
-        fourth = (4 * near - middle) / 3
-        sixth = fourth + (fourth - (4 * middle - far) / 3) / 15
-        doubt = np.abs(sixth - fourth) + noise / step
-        better = (doubt < error) & ~(np.abs(sixth - best) > 100 * error)
-        best, error = np.where(better, sixth, best), np.where(better, doubt, error)
-        near, middle, step = middle, far, 2 * step
-    return best, error
+    """Compute D₆ at doubling steps. Return each entry's best estimate, and its estimated error."""
+    at_h = central_difference(step)
+    at_2h = central_difference(2 * step)
+    best = np.full(at_h.shape, np.nan)
+    best_error = np.full(at_h.shape, np.inf)
+    while step < last_step:
+        at_4h = central_difference(4 * step)
+        fourth_order = (4 * at_h - at_2h) / 3
+        sixth_order = fourth_order + (fourth_order - (4 * at_2h - at_4h) / 3) / 15
+        error = np.abs(sixth_order - fourth_order) + noise / step
+        jumps = np.abs(sixth_order - best) > MAX_JUMP * best_error
+        better = (error < best_error) & ~jumps
+        best = np.where(better, sixth_order, best)
+        best_error = np.where(better, error, best_error)
+        at_h, at_2h = at_2h, at_4h
+        step = 2 * step
+    return best, best_error

@@ -1,7 +1,16 @@
-"""Generalised linear models."""
+"""Generalised linear models.
+
+The mean μ of the response depends on the linear predictor η = f(x)ᵀθ through a link, and its
+variance is the function V(μ) of the family. A run at x has the information
+
+    (dμ/dη)² / V(μ) · f(x) f(x)ᵀ,
+
+so its regressors are f(x) |dμ/dη| / √V(μ). The ratio is computed in logarithms, because for a
+large η both of its parts can underflow.
+"""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
@@ -14,119 +23,200 @@ from oedcone.display.wording import candidate, listing
 from oedcone.errors import SpecificationError
 from oedcone.language.models.linear import FittedLinear, Linear
 from oedcone.language.models.model import FittedModel, Model
-from oedcone.language.models.prior import describe, scenarios
+from oedcone.language.models.prior import ThetaLike, describe_theta, read_theta
 from oedcone.language.models.user_functions import gradients
 from oedcone.language.size_limits import check_regressors
 from oedcone.language.spaces.space import Space
 from oedcone.tracebacks import public_class
 
-_DEFAULT_LINKS = {"binomial": "logit", "poisson": "log", "gamma": "inverse", "gaussian": "identity"}
-_LINKS = ("logit", "probit", "cloglog", "log", "inverse", "identity")
+Family: TypeAlias = Literal["binomial", "poisson", "gamma", "gaussian"]
+Link: TypeAlias = Literal["logit", "probit", "cloglog", "log", "inverse", "identity"]
+
+CANONICAL_LINKS: dict[Family, Link] = {
+    "binomial": "logit",
+    "poisson": "log",
+    "gamma": "inverse",
+    "gaussian": "identity",
+}
+
+PROBIT_LIMIT = 1e3
+"""η is clipped to ± this, so that η² cannot overflow. dμ/dη has underflowed to 0 long before."""
+
+CLOGLOG_UPPER_LIMIT = 30.0
+"""η is capped at this, so that exp(η) cannot overflow. dμ/dη has underflowed to 0 long before."""
+
+CLOGLOG_LOWER_LIMIT = -40
+"""Below this, log μ equals η to machine precision, while the full formula ends in log 0."""
 
 
 @public_class
 class GLM(Model):
-    """A generalised linear model, at the coefficients `theta`, with a dispersion of 1.
+    """A generalised linear model, such as logistic or Poisson regression.
 
-    `formula` is a formula or a `Linear` model, whose `variance` then divides the weights.
-    `family` is "binomial", "poisson", "gamma" or "gaussian". `link` is "logit", "probit",
-    "cloglog", "log", "inverse" or "identity", by default the canonical one. `theta` is a list in
-    the order of the model's columns, a dict by their names, or a `Prior`.
+    The mean μ of the response satisfies link(μ) = f(x)ᵀθ, where f(x) holds the terms of a formula.
+    The information of a run depends on the coefficients θ. With one guess of θ the design is
+    *locally optimal*: best if the guess is right. A `Prior` guards against a wrong guess. The
+    dispersion is 1, and a binomial run is a single trial.
+
+    Parameters
+    ----------
+    formula : str or Linear
+        The terms of the linear predictor, as a formula or as a `Linear` model. With `coded=True`
+        in the latter, `theta` applies to the coded factors, and with a `variance`, the information
+        of each run is divided by it.
+    family : {"binomial", "poisson", "gamma", "gaussian"}
+        The distribution of the response.
+    theta : list, dict, pandas.Series or Prior
+        The guessed coefficients, in the order of the parameters or by their names. These are the
+        parameters of the `Linear` model with the same formula: see `Problem.parameters`.
+    link : {"logit", "probit", "cloglog", "log", "inverse", "identity"}, optional
+        The link function. The default is the family's canonical link: "logit" for "binomial",
+        "log" for "poisson", "inverse" for "gamma" and "identity" for "gaussian".
+
+    Raises
+    ------
+    SpecificationError
+        If the formula, the family or the link is invalid. When the model meets a space in a
+        `Problem`: if `theta` does not match the parameters, or gives an impossible mean at some
+        candidate.
+
+    Examples
+    --------
+    The D-optimal design for logistic regression puts half of the runs at each of the two doses
+    where the linear predictor is ±1.54.
+
+    >>> import numpy as np
+    >>> import oedcone as oed
+    >>> model = oed.GLM("dose", "binomial", theta={"Intercept": -5, "dose": 1})
+    >>> space = oed.Space.grid(dose=np.arange(0, 10.5, 0.5))
+    >>> oed.Problem(space, model, oed.D()).solve().design.table["dose"].tolist()
+    [3.5, 6.5]
     """
 
     def __init__(
-        self, formula: str | Linear, family: str, theta: Any, link: str | None = None
+        self, formula: str | Linear, family: Family, theta: ThetaLike, link: Link | None = None
     ) -> None:
-        check_choice("family", family, tuple(_DEFAULT_LINKS))
-        self._family, self._link = family, _DEFAULT_LINKS[family] if link is None else link
-        check_choice("link", self._link, _LINKS)
+        check_choice("family", family, get_args(Family))
+        self._family = family
+        self._link = CANONICAL_LINKS[family] if link is None else link
+        check_choice("link", self._link, get_args(Link))
         self._linear = formula if isinstance(formula, Linear) else Linear(formula)
-        self._theta, self._theta_text = scenarios(theta), describe(theta)
-        self._text = repr(formula)
+        self._scenarios = read_theta(theta)
+        self._theta_text = describe_theta(theta)
+        self._formula_text = repr(formula)
 
     def _fit(self, space: Space) -> "FittedGLM":
-        linear, (names, values, mass) = self._linear._fit(space), self._theta
+        linear = self._linear._fit(space)
+        thetas = self._thetas_in_order(linear)
+        check_regressors(len(space), thetas.size)
+        return FittedGLM(linear, self._family, self._link, thetas, self._scenarios.probabilities)
+
+    def _thetas_in_order(self, linear: FittedLinear) -> Array:
+        """Return a row per scenario, with the values in the order of the model's parameters."""
+        names, values, _ = self._scenarios
+        given_count = values.shape[1]
         n = len(linear.parameters)
-        order = (
-            list(range(values.shape[1]))
-            if names is None
-            else [j for k in names for j in linear.positions(k)]
-        )
-        if sorted(order) != list(range(n)) or values.shape[1] != n:
+        if names is None:
+            positions = list(range(given_count))
+        else:
+            positions = [j for name in names for j in linear.positions(name)]
+        if sorted(positions) != list(range(n)) or given_count != n:
             raise SpecificationError(
                 f"theta needs one value for each of the {n} parameters"
-                f" ({listing(linear.parameters)}): got"
-                f" {listing(names) if names else values.shape[1]}."
+                f" ({listing(linear.parameters)}): got {listing(names) if names else given_count}."
             )
-        check_regressors(len(space), n * len(mass))
-        return FittedGLM(linear, self._family, self._link, values[:, np.argsort(order)], mass)
+        return values[:, np.argsort(positions)]
 
     def _summary(self) -> str:
-        return f"GLM({self._text}, {self._family!r}, theta={self._theta_text}, link={self._link!r})"
+        return (
+            f"GLM({self._formula_text}, {self._family!r}, theta={self._theta_text},"
+            f" link={self._link!r})"
+        )
 
     def _blocks(self) -> list[Block]:
         return [Heading(self._summary()), mathml.formula(f"{self._link} (μ) = f(x)^T θ")]
 
 
-def _logs(link: str, eta: Array) -> tuple[Array, Array, Array]:
-    """log |dμ/dη|, log μ and log(1 − μ), each free of overflow; NaN where undefined."""
-    from scipy.special import log_expit, log_ndtr
-
-    if link == "logit":
-        return log_expit(eta) + log_expit(-eta), log_expit(eta), log_expit(-eta)
-    if link == "probit":
-        eta = np.clip(eta, -1e3, 1e3)
-        return -(eta**2 + np.log(2 * np.pi)) / 2, log_ndtr(eta), log_ndtr(-eta)
-    if link == "cloglog":
-        hazard = np.exp(np.minimum(eta, 30.0))
-        return (
-            np.minimum(eta, 30.0) - hazard,
-            np.where(eta < -40, eta, np.log(-np.expm1(-hazard))),
-            -hazard,
-        )
-    if link == "log":
-        return eta, eta, np.log(-np.expm1(eta))
-    if link == "inverse":
-        return -2 * np.log(np.abs(eta)), -np.log(eta), np.log1p(-1 / eta)
-    return np.zeros_like(eta), np.log(eta), np.log1p(-eta)
-
-
 class FittedGLM(FittedModel):
-    def __init__(
-        self, linear: FittedLinear, family: str, link: str, thetas: Array, mass: Array
-    ) -> None:
-        self._linear, self._family, self._link, self._thetas = linear, family, link, thetas
-        self.parameters, self.terms, self.factors = linear.parameters, linear.terms, linear.factors
-        self.probabilities, self.notes, self.categorical = mass, linear.notes, linear.categorical
+    """A `GLM` fitted to a space, with a row of `thetas` for each scenario."""
 
-    def _rows(self, table: pd.DataFrame, weighted: bool) -> list[Array]:
-        matrix, found = self._linear.matrix(table), []
-        rows = self._linear.information(table, matrix)[0] if weighted else matrix[:, None]
-        if not np.isfinite(matrix).all():
-            return [rows] * len(self._thetas)  # The setting names the candidate and the term.
-        for theta in self._thetas:
-            eta = matrix @ theta
-            with np.errstate(all="ignore"):
-                slope, mean, rest = _logs(self._link, eta)
-                spread = {"binomial": mean + rest, "poisson": mean, "gamma": 2 * mean}.get(
-                    self._family, 0
-                )
-                factor = np.exp(slope - spread / 2 if weighted else slope)
-            if not np.isfinite(factor).all():
-                at = int(np.isfinite(factor).argmin())
-                raise SpecificationError(
-                    f"At {candidate(table, at)} the linear predictor is {eta[at]:g}, for which the"
-                    f" {self._link} link gives no valid {self._family} mean. Change theta, the link"
-                    " or the space."
-                )
-            found.append(rows * factor[:, None, None])
-        return found
+    def __init__(
+        self, linear: FittedLinear, family: Family, link: Link, thetas: Array, probabilities: Array
+    ) -> None:
+        self._linear = linear
+        self._family = family
+        self._link = link
+        self._thetas = thetas
+        self.probabilities = probabilities
+        self.parameters = linear.parameters
+        self.terms = linear.terms
+        self.factors = linear.factors
+        self.categorical = linear.categorical
+        self.notes = linear.notes
 
     def information(self, table: pd.DataFrame) -> list[Array]:
-        return self._rows(table, True)
+        return self._scaled_rows(table, weighted=True)
 
     def predictors(self, table: pd.DataFrame) -> list[Array]:
-        return self._rows(table, False)
+        return self._scaled_rows(table, weighted=False)
 
-    def gradient(self, function: Callable[..., Any]) -> list[Array]:
+    def gradient(self, function: Callable[..., object]) -> list[Array]:
         return gradients(function, self.parameters, self._thetas)
+
+    def _scaled_rows(self, table: pd.DataFrame, *, weighted: bool) -> list[Array]:
+        """Return f(x) |dμ/dη| in each scenario, divided by the standard deviation if `weighted`."""
+        matrix = self._linear.model_matrix(table)
+        rows = self._linear.weighted_rows(matrix, table) if weighted else matrix[:, None]
+        if not np.isfinite(matrix).all():
+            return [rows] * len(self._thetas)  # The compiler names the point and the term.
+        return [
+            rows * self._multipliers(matrix @ theta, table, weighted)[:, None, None]
+            for theta in self._thetas
+        ]
+
+    def _multipliers(self, eta: Array, table: pd.DataFrame, weighted: bool) -> Array:
+        """Return |dμ/dη| at each point, divided by √V(μ) if `weighted`."""
+        with np.errstate(all="ignore"):
+            log_slope, log_mean, log_complement = _inverse_link_logs(self._link, eta)
+            log_variance = _log_variance(self._family, log_mean, log_complement)
+            multipliers: Array = np.exp(log_slope - log_variance / 2 if weighted else log_slope)
+        if not np.isfinite(multipliers).all():
+            at = int(np.isfinite(multipliers).argmin())
+            raise SpecificationError(
+                f"At {candidate(table, at)} the linear predictor is {eta[at]:g}, for which the"
+                f" {self._link} link gives no valid {self._family} mean. Change theta, the link"
+                " or the space."
+            )
+        return multipliers
+
+
+def _inverse_link_logs(link: Link, eta: Array) -> tuple[Array, Array, Array]:
+    """Return log |dμ/dη|, log μ and log(1 − μ), each without overflow, and NaN where undefined."""
+    from scipy.special import log_expit, log_ndtr
+
+    if link == "logit":  # μ = 1 / (1 + exp(−η))
+        return log_expit(eta) + log_expit(-eta), log_expit(eta), log_expit(-eta)
+    if link == "probit":  # μ = Φ(η)
+        eta = np.clip(eta, -PROBIT_LIMIT, PROBIT_LIMIT)
+        return -(eta**2 + np.log(2 * np.pi)) / 2, log_ndtr(eta), log_ndtr(-eta)
+    if link == "cloglog":  # μ = 1 − exp(−exp(η))
+        capped = np.minimum(eta, CLOGLOG_UPPER_LIMIT)
+        hazard = np.exp(capped)
+        log_mean = np.where(eta < CLOGLOG_LOWER_LIMIT, eta, np.log(-np.expm1(-hazard)))
+        return capped - hazard, log_mean, -hazard
+    if link == "log":  # μ = exp(η)
+        return eta, eta, np.log(-np.expm1(eta))
+    if link == "inverse":  # μ = 1 / η
+        return -2 * np.log(np.abs(eta)), -np.log(eta), np.log1p(-1 / eta)
+    return np.zeros_like(eta), np.log(eta), np.log1p(-eta)  # μ = η
+
+
+def _log_variance(family: Family, log_mean: Array, log_complement: Array) -> Array | float:
+    """Return log V(μ), from log μ and log(1 − μ)."""
+    if family == "binomial":
+        return np.asarray(log_mean + log_complement)
+    if family == "poisson":
+        return log_mean
+    if family == "gamma":
+        return 2 * log_mean
+    return 0.0

@@ -1,9 +1,7 @@
-"""Linear models: a formula, or a shorthand that becomes one when it meets a space."""
+"""Linear models, declared by a formula or by a shorthand for a standard polynomial."""
 
-import itertools
-import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable
+from typing import cast, get_args
 
 import numpy as np
 import pandas as pd
@@ -13,145 +11,320 @@ from oedcone.core.linalg import Array
 from oedcone.display import mathml
 from oedcone.display.blocks import Block, Heading
 from oedcone.display.wording import listing, show, unknown
+from oedcone.language.argument_types import QuantityLike
 from oedcone.language.models.formula import FittedFormula, Formula
-from oedcone.language.models.model import FittedModel, Model, deviations
-from oedcone.language.quantities import Quantity, is_numeric
-from oedcone.language.size_limits import check_parameters
+from oedcone.language.models.model import FittedModel, Model
+from oedcone.language.models.shorthands import ScheffeDegree, Shorthand
+from oedcone.language.models.variance import standard_deviations
+from oedcone.language.quantities import Quantity
 from oedcone.language.spaces.space import Space
 from oedcone.tracebacks import public_class
 
 
 @public_class
 class Linear(Model):
-    """A response that is linear in its parameters, with independent errors.
+    """A linear regression model, y = f(x)ᵀθ + ε, with independent errors ε.
 
-    `formula` is in formulaic's syntax, as in "a * b + I(a**2) + C(batch)", and is Python code.
-    `coded=True` maps each numeric factor's range to [−1, 1] first. `variance` is the error
-    variance per candidate, up to a constant: a string, an array or a function of the table.
+    A formula lists the terms of f(x). The best design does not depend on the coefficients θ, so
+    no guess of them is needed. `Linear.main_effects`, `Linear.interactions`, `Linear.quadratic`
+    and `Linear.scheffe` write the usual formulas for you.
+
+    Parameters
+    ----------
+    formula : str
+        The terms, in the syntax of the formulaic package, without a response. `a:b` is an
+        interaction, `a * b` is `a + b + a:b`, `I(a**2)` is a square, and `C(batch)` treats numbers
+        as categories. Text, booleans and pandas categoricals are categories anyway, with the first
+        level in sorted order, or in the categorical's order, as the baseline. There is an intercept
+        unless the formula starts with `0 +`. Terms may call NumPy as `np`, functions such as `log`,
+        `sqrt` and `sin`, and your own functions: a formula is run as Python code.
+    coded : bool, default False
+        Whether to map the range of each numeric factor in the space to [−1, 1] first. The
+        parameters then belong to the coded factors, while designs keep the original units.
+    variance : str, array_like or callable, optional
+        The variance of the error at each candidate, up to a constant factor: an expression in the
+        columns such as `"1 + x**2"`, an array with an entry per candidate, or a function of the
+        table of points. By default it is the same everywhere.
+
+    Raises
+    ------
+    SpecificationError
+        If the formula cannot be read, or would not mean what it seems to. For example, `x**2`,
+        `x^2` and `x*x` are all just `x` to formulaic. The names in the formula are checked when the
+        model meets a space in a `Problem`.
+    UnsupportedError
+        If the formula expands to far more than the limit of 2,000 parameters.
+
+    Examples
+    --------
+    The D-optimal design for a parabola puts a third of the runs at each end and at the centre.
+
+    >>> import oedcone as oed
+    >>> space = oed.Space.grid(x=[-1, -0.5, 0, 0.5, 1])
+    >>> problem = oed.Problem(space, oed.Linear("x + I(x**2)"), oed.D())
+    >>> problem.parameters
+    ['Intercept', 'x', 'I(x ** 2)']
+    >>> problem.solve().weights.round(2).tolist()
+    [0.33, 0.0, 0.33, 0.0, 0.33]
     """
 
-    def __init__(self, formula: str, coded: bool = False, variance: Any = None) -> None:
-        self._start(Formula(formula), (), coded, variance)
-
-    def _start(
-        self, source: Formula | str, factors: Sequence[Any], coded: bool, variance: Any
+    def __init__(
+        self, formula: str, coded: bool = False, variance: QuantityLike | None = None
     ) -> None:
-        listed = len(factors) == 1 and not isinstance(factors[0], str)
-        self._source, self._coded = source, bool(coded)
-        self._named = tuple(dict.fromkeys(factors[0] if listed else factors))
+        self._initialise(Formula(formula), coded, variance)
+
+    def _initialise(
+        self, terms: Formula | Shorthand, coded: bool, variance: QuantityLike | None
+    ) -> None:
+        self._terms = terms
+        self._coded = bool(coded)
         self._variance = None if variance is None else Quantity(variance)
 
     @classmethod
-    def _shorthand(cls, kind: str, factors: Sequence[Any], coded: bool, variance: Any) -> "Linear":
+    def _from_shorthand(
+        cls, shorthand: Shorthand, coded: bool, variance: QuantityLike | None
+    ) -> "Linear":
+        """Make a model without the constructor, which needs a formula."""
         model = cls.__new__(cls)
-        model._start(kind, factors, coded, variance)
+        model._initialise(shorthand, coded, variance)
         return model
 
     @classmethod
-    def main_effects(cls, *factors: Any, coded: bool = False, variance: Any = None) -> "Linear":
-        """An intercept and each named factor; by default all, but not columns from `assign`."""
-        return cls._shorthand("main_effects", factors, coded, variance)
+    def main_effects(
+        cls,
+        *factors: str | Iterable[str],
+        coded: bool = False,
+        variance: QuantityLike | None = None,
+    ) -> "Linear":
+        """Make the first-order model: an intercept and a term for each factor.
 
-    @classmethod
-    def interactions(cls, *factors: Any, coded: bool = False, variance: Any = None) -> "Linear":
-        """The main effects and all two-factor interactions."""
-        return cls._shorthand("interactions", factors, coded, variance)
+        Parameters
+        ----------
+        *factors : str
+            The names of the factors, one by one or in a single list. Any column name works. By
+            default they are all the columns of the space, except those from `Space.assign`.
+        coded : bool, default False
+            Whether to map the range of each numeric factor to [−1, 1] first.
+        variance : str, array_like or callable, optional
+            The variance of the error at each candidate, as for `Linear`.
 
-    @classmethod
-    def quadratic(cls, *factors: Any, coded: bool = False, variance: Any = None) -> "Linear":
-        """The interactions, and the square of each numeric factor with three or more levels."""
-        return cls._shorthand("quadratic", factors, coded, variance)
+        Returns
+        -------
+        Linear
+            The model. Its terms are settled when it meets a space in a `Problem`.
 
-    @classmethod
-    def scheffe(cls, *components: Any, degree: str = "quadratic", variance: Any = None) -> "Linear":
-        """Scheffé's mixture polynomial, without an intercept; by default in a mixture's components.
-
-        `degree` is "linear", "quadratic", "special-cubic" or "cubic".
+        Examples
+        --------
+        >>> import oedcone as oed
+        >>> space = oed.Space.grid(dose=[0, 5, 10], site=["north", "south"])
+        >>> oed.Problem(space, oed.Linear.main_effects(), oed.D()).parameters
+        ['Intercept', 'dose', 'site[T.south]']
         """
-        check_choice("degree", degree, ("linear", "quadratic", "special-cubic", "cubic"))
-        return cls._shorthand(f"scheffe {degree}", components, False, variance)
+        return cls._from_shorthand(Shorthand("main_effects", _names(factors)), coded, variance)
 
-    def _formula(self, space: Space) -> tuple[Formula, list[tuple[str, str]]]:
-        if isinstance(self._source, Formula):
-            return self._source, []
-        kind, _, degree = self._source.partition(" ")
-        table, notes = space._table, []
-        factors = self._named or (degree and space._components) or space._factors
-        for name in factors:
-            if name not in table.columns:
-                raise unknown("factor", name, list(table.columns), f" for {self._summary()}")
-        aliases = {f"_f{j}_": name for j, name in enumerate(factors)}
-        order = {"main_effects": 1, "linear": 1, "special-cubic": 3, "cubic": 3}.get(
-            degree or kind, 2
-        )
-        check_parameters(math.comb(len(aliases), order))
-        terms = ["0" if degree else "1", *aliases]
-        if kind == "quadratic":
-            numeric = [alias for alias, name in aliases.items() if is_numeric(table[name])]
-            curved = [alias for alias in numeric if _has_three_levels(table[aliases[alias]])]
-            terms += [f"I({alias}**2)" for alias in curved]
-            if flat := [aliases[alias] for alias in numeric if alias not in curved]:
-                notes.append(("no square", f"{listing(flat)} (fewer than three levels)"))
-        for size in range(2, order + 1):
-            terms += [":".join(group) for group in itertools.combinations(aliases, size)]
-        if degree == "cubic":
-            terms += [f"{a}:{b}:I({a} - {b})" for a, b in itertools.combinations(aliases, 2)]
-        return Formula(" + ".join(terms), aliases), notes
+    @classmethod
+    def interactions(
+        cls,
+        *factors: str | Iterable[str],
+        coded: bool = False,
+        variance: QuantityLike | None = None,
+    ) -> "Linear":
+        """Make the model with an intercept, the main effects and all two-factor interactions.
+
+        Parameters
+        ----------
+        *factors : str
+            The names of the factors, one by one or in a single list. Any column name works. By
+            default they are all the columns of the space, except those from `Space.assign`.
+        coded : bool, default False
+            Whether to map the range of each numeric factor to [−1, 1] first.
+        variance : str, array_like or callable, optional
+            The variance of the error at each candidate, as for `Linear`.
+
+        Returns
+        -------
+        Linear
+            The model. Its terms are settled when it meets a space in a `Problem`.
+
+        Examples
+        --------
+        >>> import oedcone as oed
+        >>> space = oed.Space.grid(a=[-1, 1], b=[-1, 1], c=[-1, 1])
+        >>> oed.Problem(space, oed.Linear.interactions(), oed.D()).parameters
+        ['Intercept', 'a', 'b', 'c', 'a:b', 'a:c', 'b:c']
+        """
+        return cls._from_shorthand(Shorthand("interactions", _names(factors)), coded, variance)
+
+    @classmethod
+    def quadratic(
+        cls,
+        *factors: str | Iterable[str],
+        coded: bool = False,
+        variance: QuantityLike | None = None,
+    ) -> "Linear":
+        """Make the second-order model: that of `Linear.interactions`, with the squares added.
+
+        Only a numeric factor with three or more levels gets a square, since no design could
+        estimate the others. Displaying the problem shows which numeric factors have none.
+
+        Parameters
+        ----------
+        *factors : str
+            The names of the factors, one by one or in a single list. Any column name works. By
+            default they are all the columns of the space, except those from `Space.assign`.
+        coded : bool, default False
+            Whether to map the range of each numeric factor to [−1, 1] first.
+        variance : str, array_like or callable, optional
+            The variance of the error at each candidate, as for `Linear`.
+
+        Returns
+        -------
+        Linear
+            The model. Its terms are settled when it meets a space in a `Problem`.
+
+        Examples
+        --------
+        >>> import oedcone as oed
+        >>> space = oed.Space.grid(a=[-1, 0, 1], b=[-1, 1])
+        >>> oed.Problem(space, oed.Linear.quadratic(), oed.D()).parameters
+        ['Intercept', 'a', 'b', 'I(a ** 2)', 'a:b']
+        """
+        return cls._from_shorthand(Shorthand("quadratic", _names(factors)), coded, variance)
+
+    @classmethod
+    def scheffe(
+        cls,
+        *components: str | Iterable[str],
+        degree: ScheffeDegree = "quadratic",
+        variance: QuantityLike | None = None,
+    ) -> "Linear":
+        """Make Scheffé's polynomial for a mixture, whose components are shares that sum to 1.
+
+        It has no intercept and no squares, because these are combinations of its other terms.
+
+        Parameters
+        ----------
+        *components : str
+            The names of the components, one by one or in a single list. By default they are those
+            of `Space.mixture`. In a space without a mixture they are all the columns, except those
+            from `Space.assign`.
+        degree : {"linear", "quadratic", "special-cubic", "cubic"}, default "quadratic"
+            "linear" has a term for each component. "quadratic" adds the product ab of each pair,
+            "special-cubic" then adds the product abc of each three, and "cubic" then adds
+            ab(a − b) for each pair.
+        variance : str, array_like or callable, optional
+            The variance of the error at each candidate, as for `Linear`.
+
+        Returns
+        -------
+        Linear
+            The model. Its terms are settled when it meets a space in a `Problem`.
+
+        Raises
+        ------
+        SpecificationError
+            If `degree` is none of the four.
+
+        Examples
+        --------
+        >>> import oedcone as oed
+        >>> space = oed.Space.mixture(["oil", "water", "wax"], 4)
+        >>> oed.Problem(space, oed.Linear.scheffe(), oed.D()).parameters
+        ['oil', 'water', 'wax', 'oil:water', 'oil:wax', 'water:wax']
+        """
+        check_choice("degree", degree, get_args(ScheffeDegree))
+        shorthand = Shorthand("scheffe", _names(components), degree)
+        return cls._from_shorthand(shorthand, False, variance)
 
     def _fit(self, space: Space) -> "FittedLinear":
         formula, notes = self._formula(space)
-        columns = FittedFormula(formula, space._table, self._coded)
-        return FittedLinear(columns, space._table, self._variance, notes)
+        fitted = FittedFormula(formula, space._table, self._coded)
+        return FittedLinear(fitted, space._table, self._variance, notes)
+
+    def _formula(self, space: Space) -> tuple[Formula, list[tuple[str, str]]]:
+        """Return the formula on this space, with any notes on how a shorthand was expanded."""
+        if isinstance(self._terms, Formula):
+            return self._terms, []
+        table = space._table
+        factors = self._terms.factors(space)
+        for name in factors:
+            if name not in table.columns:
+                raise unknown("factor", name, list(table.columns), f" for {self._summary()}")
+        return self._terms.expand(factors, table)
 
     def _summary(self) -> str:
-        if isinstance(self._source, Formula):
-            head, arguments = "Linear", [repr(self._source.text)]
+        if isinstance(self._terms, Formula):
+            constructor = "Linear"
+            arguments = [repr(self._terms.text)]
         else:
-            kind, _, degree = self._source.partition(" ")
-            head = f"Linear.{kind}"
-            arguments = [*map(show, self._named), *([f"degree={degree!r}"] if degree else [])]
-        arguments += ["coded=True"] if self._coded else []
-        arguments += [f"variance={self._variance.text}"] if self._variance else []
-        return f"{head}({', '.join(arguments)})"
+            constructor = f"Linear.{self._terms.kind}"
+            arguments = [show(name) for name in self._terms.named_factors]
+            if self._terms.degree:
+                arguments.append(f"degree={self._terms.degree!r}")
+        if self._coded:
+            arguments.append("coded=True")
+        if self._variance:
+            arguments.append(f"variance={self._variance.text}")
+        return f"{constructor}({', '.join(arguments)})"
 
     def _blocks(self) -> list[Block]:
         return [Heading(self._summary()), mathml.formula("y = f(x)^T θ + ε")]
 
 
-def _has_three_levels(column: pd.Series) -> bool:
-    return bool(((column > column.min()) & (column < column.max())).any())
+def _names(arguments: tuple[str | Iterable[str], ...]) -> tuple[str, ...]:
+    """Read names that were passed one by one or in a single list, and drop repeats."""
+    in_one_list = len(arguments) == 1 and not isinstance(arguments[0], str)
+    names = arguments[0] if in_one_list else cast("tuple[str, ...]", arguments)
+    return tuple(dict.fromkeys(names))
 
 
 class FittedLinear(FittedModel):
+    """A `Linear` model fitted to the space whose points are `table`."""
+
     def __init__(
         self,
-        columns: FittedFormula,
+        formula: FittedFormula,
         table: pd.DataFrame,
         variance: Quantity | None,
         notes: list[tuple[str, str]],
     ) -> None:
-        self._columns, self._table, self._variance = columns, table, variance
-        self.parameters, self.terms, self.factors = (
-            columns.parameters,
-            columns.terms,
-            columns.factors,
-        )
-        self.categorical = tuple(columns.levels)
-        numeric = [name for name in columns.factors if name not in columns.levels]
-        kinds = [
-            ("numeric" + (", coded to ±1" if columns.ranges else ""), listing(numeric)),
-            ("categorical", listing(f"{k} ({len(v)} levels)" for k, v in columns.levels.items())),
-        ]
-        self.notes = (*(pair for pair in kinds if pair[1]), *notes)
+        self._formula = formula
+        self._table = table
+        self._variance = variance
+        self.parameters = formula.parameters
+        self.terms = formula.terms
+        self.factors = formula.factors
+        self.categorical = tuple(formula.levels)
+        self.notes = (*_factor_notes(formula), *notes)
 
-    def matrix(self, table: pd.DataFrame) -> Array:
-        return self._columns.first if table is self._table else self._columns.matrix(table)
+    def information(self, table: pd.DataFrame) -> list[Array]:
+        return [self.weighted_rows(self.model_matrix(table), table)]
 
     def predictors(self, table: pd.DataFrame) -> list[Array]:
-        return [self.matrix(table)[:, None]]
+        return [self.model_matrix(table)[:, None]]
 
-    def information(self, table: pd.DataFrame, matrix: Array | None = None) -> list[Array]:
-        matrix = self.matrix(table) if matrix is None else matrix
+    def model_matrix(self, table: pd.DataFrame) -> Array:
+        """Return the m×n matrix whose rows are f(x) at these points."""
+        if table is self._table:
+            return self._formula.candidate_matrix
+        return self._formula.model_matrix(table)
+
+    def weighted_rows(self, matrix: Array, table: pd.DataFrame) -> Array:
+        """Divide the model matrix of these points by the standard deviations, as m×1×n."""
         if self._variance is not None:
-            matrix = matrix / deviations(self._variance, table)[:, np.newaxis]
-        return [matrix[:, None]]
+            matrix = matrix / standard_deviations(self._variance, table)[:, np.newaxis]
+        return matrix[:, None]
+
+
+def _factor_notes(formula: FittedFormula) -> list[tuple[str, str]]:
+    """Say which factors are read as numbers and which as categories."""
+    numeric = listing(name for name in formula.factors if name not in formula.levels)
+    categorical = listing(
+        f"{name} ({len(levels)} levels)" for name, levels in formula.levels.items()
+    )
+    notes = []
+    if numeric:
+        notes.append(("numeric, coded to ±1" if formula.coded_ranges else "numeric", numeric))
+    if categorical:
+        notes.append(("categorical", categorical))
+    return notes

@@ -1,91 +1,98 @@
-"""What every model offers once it has met a space."""
+"""The two stages of a model: as the user declares it, and fitted to a space.
+
+"Fitted" is meant as in formulaic: the model has learnt the levels and ranges of the factors, and
+so knows its parameters. No responses are involved.
+
+Throughout this package, m counts the points of a table, r the responses of one run and n the
+parameters. A scenario is one vector of parameter values; only a `Prior` gives more than one.
+"""
 
 import numbers
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from oedcone.core.linalg import Array
 from oedcone.display.blocks import Displayed
-from oedcone.display.wording import candidate, unknown
+from oedcone.display.wording import unknown
 from oedcone.errors import SpecificationError
-from oedcone.language.quantities import Quantity
 from oedcone.language.spaces.space import Space
 
 
+class Model(Displayed, ABC):
+    """The base class of `Linear`, `GLM`, `Nonlinear` and `ODE`."""
+
+    @abstractmethod
+    def _fit(self, space: Space) -> "FittedModel":
+        """Check the model against the space, and learn the levels and ranges of its factors."""
+
+    @abstractmethod
+    def _summary(self) -> str:
+        """Describe the model in one line that looks like the code that made it."""
+
+    def __repr__(self) -> str:
+        return self._summary()
+
+
 class FittedModel(ABC):
-    """A model on one space. Its lists have one entry per scenario of the parameters."""
+    """A model fitted to one space. The lists that it returns have one entry per scenario."""
 
     parameters: tuple[str, ...]
+    """The names of the parameters, in the order of the information matrix."""
+
     terms: dict[str, list[int]]
+    """The positions of the parameters of each term of a formula. A category has several."""
+
     factors: tuple[str, ...]
-    """The columns that the model reads."""
+    """The columns of the space that the model reads."""
 
     categorical: tuple[str, ...] = ()
-    """Those that it treats as categories, numbers in C() among them."""
+    """The factors that it treats as categories, including numeric columns inside `C()`."""
 
     probabilities: Array = np.ones(1)
+    """The prior probability of each scenario."""
+
     notes: tuple[tuple[str, str], ...] = ()
-    """What the display should say of how the model reads the space."""
+    """Labels and texts that tell the user how the model reads the space."""
 
     @abstractmethod
-    def information(self, table: pd.DataFrame) -> list[Any]:
-        """F of shape (m, r, n) with Aᵢ = FᵢᵀFᵢ."""
+    def information(self, table: pd.DataFrame) -> list[Array]:
+        """Return the regressors F, of shape (m, r, n): a run at point i has information FᵢᵀFᵢ."""
 
     @abstractmethod
-    def predictors(self, table: pd.DataFrame) -> list[Any]:
-        """The gradient of the mean response in the parameters, of shape (m, r, n)."""
+    def predictors(self, table: pd.DataFrame) -> list[Array]:
+        """Return the gradient of the mean response in the parameters, of shape (m, r, n).
 
-    def positions(self, name: Any) -> list[int]:
-        """The parameters that a parameter's name, a term's name or a position stands for."""
+        Unlike the regressors, it is not divided by the standard deviation of the response.
+        """
+
+    def positions(self, name: object) -> list[int]:
+        """Find the parameters that a parameter's name, a term's name or a position stands for."""
         count = len(self.parameters)
         if isinstance(name, numbers.Integral):
             if not -count <= int(name) < count:
                 raise SpecificationError(f"There is no parameter {name}: the model has {count}.")
             return [int(name) % count]
-        known = {**self.terms, **{p: [j] for j, p in enumerate(self.parameters)}}
+        known = self.terms | {parameter: [j] for j, parameter in enumerate(self.parameters)}
+        if name in known:
+            return known[name]
+        for label, positions in known.items():
+            if _normalised(label) == _normalised(str(name)):
+                return positions
+        # The term "1" is listed under the name of its parameter, "Intercept".
+        raise unknown("parameter or term", name, [label for label in known if label != "1"])
 
-        def plain(text: str) -> list[str]:  # Spaces, backticks and the order of factors are free.
-            return sorted(re.sub(r"[\s`]", "", text).split(":"))
-
-        matches = [name] if name in known else [k for k in known if plain(k) == plain(str(name))]
-        if not matches:
-            raise unknown("parameter or term", name, [k for k in known if k != "1"])
-        return known[matches[0]]
-
-    def gradient(self, function: Callable[..., Any]) -> list[Array]:
-        """The gradient of a function of the parameters."""
+    def gradient(self, function: Callable[..., object]) -> list[Array]:
+        """Differentiate a user's function of the parameters, for the criterion `c(function)`."""
         raise SpecificationError(
             "c(function) needs a model with values for its parameters: GLM, Nonlinear or ODE."
             " For a linear model give a vector, a name or a dict of coefficients."
         )
 
 
-class Model(Displayed, ABC):
-    """The base of `Linear`, `GLM`, `Nonlinear` and `ODE`."""
-
-    @abstractmethod
-    def _fit(self, space: Space) -> FittedModel:
-        """Learn the space's levels and ranges."""
-
-    @abstractmethod
-    def _summary(self) -> str:
-        """The model in one line of code."""
-
-    def __repr__(self) -> str:
-        return self._summary()
-
-
-def deviations(variance: Quantity, table: pd.DataFrame) -> Array:
-    """The standard deviation at each point."""
-    values = variance.numbers(table)
-    if (values <= 0).any():
-        at = int(np.argmax(values <= 0))
-        raise SpecificationError(
-            f"The variance must be positive, but is {values[at]:g} at {candidate(table, at)}."
-        )
-    return np.sqrt(values)
+def _normalised(term: str) -> list[str]:
+    """The factors of a term, so that spaces, backticks and their order make no difference."""
+    return sorted(re.sub(r"[\s`]", "", term).split(":"))

@@ -1,68 +1,137 @@
-"""Responses from ordinary differential equations, with forward sensitivities."""
+"""Models whose responses are observed from the solution of an ordinary differential equation."""
 
 import numbers
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import SupportsIndex, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike, NDArray
 
 from oedcone.core.arguments import check_choice
 from oedcone.core.linalg import Array
 from oedcone.display import mathml
 from oedcone.display.blocks import Block, Heading
-from oedcone.display.wording import listing, show, unknown
+from oedcone.display.wording import unknown
 from oedcone.errors import SpecificationError
 from oedcone.language.arguments import real_array
-from oedcone.language.models import user_functions as calls
-from oedcone.language.models.derivatives import TINY, attempt, jacobian
-from oedcone.language.models.nonlinear import Linearised, Parametric, stacked
+from oedcone.language.models.derivatives import ParameterValues, value_and_jacobian
+from oedcone.language.models.forward_sensitivities import (
+    InitialValueProblem,
+    IntegrationMethod,
+    IntegrationOptions,
+    SensitivityEquations,
+    Trajectory,
+    parameter_scales,
+)
+from oedcone.language.models.linearised import FunctionModel, LinearisedModel, VarianceLike
+from oedcone.language.models.prior import NamedTheta
+from oedcone.language.models.user_functions import (
+    ModelFunction,
+    UserFunction,
+    by_name,
+    points_first,
+)
 from oedcone.language.quantities import is_numeric
 from oedcone.language.spaces.space import Space
 from oedcone.tracebacks import public_class
 
-MAX_CALLS = 500_000
-KEPT_SOLUTIONS = 4096
+StateIndex: TypeAlias = SupportsIndex | Sequence[int] | NDArray[np.integer | np.bool_] | slice
+"""What picks the observed states from the state vector."""
+
+MIN_RTOL = 1e-13
+"""A smaller `rtol` is raised to this. SciPy itself warns below 100 times the machine precision."""
+
+MAX_CACHED_TRAJECTORIES = 4096
+"""The cache is emptied at this size, so that a search over many conditions has bounded memory."""
 
 
 @public_class
-class ODE(Parametric):
-    """Responses from y′ = rhs(t, y, …), where factors and parameters follow t and y by name.
+class ODE(FunctionModel):
+    """A model whose mean comes from an ordinary differential equation, dy/dt = rhs(t, y, …).
 
-    `initial` is the state at time 0: a list, or a function of factors and parameters. `time`
-    names the factor that holds the sampling time. `observe` is a state's number, a list of them,
-    or a function of (y, …); by default all states are responses. `theta` and `variance` are as
-    for `Nonlinear`. `method`, `rtol` and `atol` go to SciPy's `solve_ivp`; the default, LSODA,
-    also takes stiff systems. Each setting of the other factors is integrated once.
+    A run starts the system at time 0, and measures it once, at the time that one of the factors
+    gives. The state y is integrated together with its derivatives in the parameters, once for each
+    combination of the other factors. As for `Nonlinear`, the design is best for the guessed values
+    of the parameters.
 
-    `max_step` is 1/256 of the last time by default. An input that is on for less, such as a short
-    infusion, can be stepped over: set `max_step` below its length.
+    Parameters
+    ----------
+    rhs : callable
+        The right-hand side, which returns the rate of change of each state. Its first two
+        arguments are the time and the array of states. Each further argument is named after a
+        factor or a parameter, and gets a single value.
+    initial : array_like or callable
+        The state at time 0, or a function that computes it from factors and parameters by name.
+    theta : dict, pandas.Series or Prior
+        The guessed value of each parameter, by name.
+    time : str, default "time"
+        The numeric factor that holds the time of the measurement, which cannot be negative.
+    observe : int, list of int or callable, optional
+        What is measured: the position of a state, a list of positions, or a function of y and then
+        of factors and parameters by name. In that function, `y[j]` and the factors are arrays with
+        an entry per point. By default every state is a response.
+    variance : str, array_like or callable, optional
+        The variance of the error, or the covariance of several responses, as for `Nonlinear`.
+    method : {"LSODA", "Radau", "BDF", "DOP853", "RK45", "RK23"}, default "LSODA"
+        The method of `scipy.integrate.solve_ivp`. The first three can solve stiff systems.
+    rtol : float, default 1e-10
+        The relative tolerance of the integration. It is raised to at least 1e-13, or to 1e-9 if
+        `rhs` is not analytic, as when it uses `abs`.
+    atol : float, optional
+        The absolute tolerance. By default it is `rtol` / 100 times the size of the initial state.
+    max_step : float, optional
+        The longest step of the integration, by default 1/256 of the last time. An input that is on
+        for less than that, such as a short infusion, can be stepped over unnoticed: set `max_step`
+        below its length.
+
+    Raises
+    ------
+    SpecificationError
+        If an option is invalid, or `theta` does not give one finite number for each name. An
+        equation that cannot be integrated is reported when the model meets a space in a `Problem`.
+
+    Examples
+    --------
+    A drug is eliminated at a rate proportional to its amount, and its concentration is measured.
+    The D-optimal design takes the highest dose, and samples at the times 0 and 1/rate.
+
+    >>> import oedcone as oed
+    >>> model = oed.ODE(
+    ...     lambda t, y, rate: [-rate * y[0]],
+    ...     initial=lambda dose: [dose],
+    ...     theta={"rate": 0.25, "volume": 30},
+    ...     observe=lambda y, volume: y[0] / volume,
+    ... )
+    >>> space = oed.Space.grid(dose=[50, 100], time=range(13))
+    >>> design = oed.Problem(space, model, oed.D()).solve().design
+    >>> design.table[["dose", "time"]].to_numpy().tolist()
+    [[100, 0], [100, 4]]
     """
 
     def __init__(
         self,
-        rhs: Callable[..., Any],
-        initial: Any,
-        theta: Any,
+        rhs: ModelFunction,
+        initial: ArrayLike | ModelFunction,
+        theta: NamedTheta,
         *,
         time: str = "time",
-        observe: Any = None,
-        variance: Any = None,
-        method: str = "LSODA",
+        observe: StateIndex | ModelFunction | None = None,
+        variance: VarianceLike | None = None,
+        method: IntegrationMethod = "LSODA",
         rtol: float = 1e-10,
         atol: float | None = None,
         max_step: float | None = None,
     ) -> None:
         super().__init__(rhs, theta, variance)
-        check_choice("method", method, ("LSODA", "Radau", "BDF", "DOP853", "RK45", "RK23"))
-        for name, tolerance in (("rtol", rtol), ("atol", atol), ("max_step", max_step)):
-            if tolerance is not None and not (
-                isinstance(tolerance, numbers.Real) and tolerance > 0
-            ):
-                raise SpecificationError(f"{name} must be a positive number: got {tolerance!r}.")
+        check_choice("method", method, get_args(IntegrationMethod))
+        for name, value in (("rtol", rtol), ("atol", atol), ("max_step", max_step)):
+            if value is not None and not (isinstance(value, numbers.Real) and value > 0):
+                raise SpecificationError(f"{name} must be a positive number: got {value!r}.")
         self._initial = initial if callable(initial) else real_array(initial, "The initial state")
-        self._time, self._observe, self._max_step = time, observe, max_step
-        self._method, self._rtol, self._atol = method, max(rtol, 1e-13), atol
+        self._time = time
+        self._observe = observe
+        self._options = IntegrationOptions(method, max(rtol, MIN_RTOL), atol, max_step)
 
     def _fit(self, space: Space) -> "FittedODE":
         return FittedODE(self, space)
@@ -71,153 +140,96 @@ class ODE(Parametric):
         return [Heading(self._summary()), mathml.formula("dy / dt = g(t, y, x, θ)")]
 
 
-class FittedODE(Linearised):
+class FittedODE(LinearisedModel):
+    """An `ODE` model whose functions are matched with the columns of a space.
+
+    A condition is a value for each factor that the equation or its initial state depends on.
+    Points that share a condition lie on one trajectory, which is integrated once and kept.
+    """
+
     def __init__(self, model: ODE, space: Space) -> None:
         super().__init__(model, space)
-        table, self._model = space._table, model
-        if model._time not in table.columns or not is_numeric(table[model._time]):
+        table = space._table
+        self._time = model._time
+        self._options = model._options
+        if self._time not in table.columns or not is_numeric(table[self._time]):
             numeric = [name for name in table.columns if is_numeric(table[name])]
-            raise unknown("numeric factor", model._time, numeric, " for the time (see time=)")
-        known = [name for name in self._known if name != model._time]
-        initial, observe = model._initial, model._observe
-        self._rhs = calls.ByName(model._function, known, "The right-hand side", skip=2)
-        self._start = calls.ByName(
-            initial if callable(initial) else lambda: initial, known, "The initial state"
-        )
-        states = slice(None) if observe is None else observe
-        picked = observe if callable(observe) else lambda y: tuple(np.atleast_2d(y[states]))
-        self._observe = calls.ByName(picked, self._known, "The observation", skip=1)
-        self._uses(self._rhs, self._start)
-        self._conditions = self.factors
-        self._uses(self._rhs, self._start, self._observe)
-        self.factors = tuple(dict.fromkeys([model._time, *self.factors]))
-        self._horizon = float(table[model._time].max())
-        self._solutions: dict[Any, tuple[float, Any]] = {}
+            raise unknown("numeric factor", self._time, numeric, " for the time (see time=)")
 
-    def _linearise(self, columns: dict[str, Array], size: int, theta: Array) -> tuple[Array, Array]:
-        times = columns[self._model._time]
+        all_but_time = [name for name in self._known_names if name != self._time]
+        rhs = UserFunction(model._function, all_but_time, "The right-hand side", positional=2)
+        initial = UserFunction(_initial_function(model._initial), all_but_time, "The initial state")
+        self._problem = InitialValueProblem(rhs, initial, self.parameters)
+        self._observe = UserFunction(
+            _observation_function(model._observe),
+            self._known_names,
+            "The observation",
+            positional=1,
+        )
+
+        self._condition_factors = self._factors_of(rhs, initial)
+        used = self._factors_of(rhs, initial, self._observe)
+        self.factors = tuple(dict.fromkeys([self._time, *used]))
+        self._last_time = float(table[self._time].max())
+        self._trajectories: dict[tuple[Hashable, ...], Trajectory] = {}
+
+    def _linearise(self, columns: dict[str, Array], m: int, theta: Array) -> tuple[Array, Array]:
+        solution = self._solution_at_points(columns, m, theta)
+        states, sensitivities = solution[0], solution[1:]
+        scales = parameter_scales(theta)
+
+        def observed(values: ParameterValues) -> Array:
+            # The states move along their tangent, so differentiating this applies the chain rule.
+            y = states + np.tensordot((np.array(values) - theta) / scales, sensitivities, 1)
+            found = self._observe(columns | by_name(self.parameters, values), y)
+            return points_first(found, m, self._observe.what).reshape(m, -1)
+
+        return value_and_jacobian(observed, theta)
+
+    def _solution_at_points(self, columns: dict[str, Array], m: int, theta: Array) -> Array:
+        """Return the states and then their n scaled sensitivities, in shape (1 + n, states, m)."""
+        times = columns[self._time]
         if not (times >= 0).all() or not np.isfinite(times).all():
-            raise SpecificationError(
-                f"The times in {self._model._time!r} must be finite, from 0 up."
-            )
-        conditions = pd.DataFrame(
-            {name: columns[name] for name in self._conditions}, index=range(size)
-        )
-        groups = conditions.groupby(list(self._conditions) or np.zeros(size), dropna=False).indices
-        parts = [
-            self._path(
-                {name: columns[name][rows[0]] for name in self._conditions}, theta, times[rows]
-            )
-            for rows in groups.values()
-        ]
-        paths = np.concatenate(parts, axis=1)[:, np.argsort(np.concatenate(list(groups.values())))]
-        paths, scale = paths.reshape(1 + len(theta), -1, size), _scale(theta)
+            raise SpecificationError(f"The times in {self._time!r} must be finite, from 0 up.")
+        groups = self._rows_by_condition(columns, m)
+        parts = []
+        for rows in groups:
+            condition = {name: columns[name][rows[0]] for name in self._condition_factors}
+            trajectory = self._trajectory(condition, theta, float(times[rows].max()))
+            parts.append(trajectory.at(times[rows]))
+        table_order = np.argsort(np.concatenate(groups))
+        solution = np.concatenate(parts, axis=1)[:, table_order]
+        return solution.reshape(1 + len(theta), -1, m)
 
-        def observed(at: Any) -> Array:
-            y = paths[0] + np.tensordot((np.array(at) - theta) / scale, paths[1:], 1)
-            found = self._observe(columns | dict(zip(self.parameters, at, strict=True)), y)
-            return stacked(found, size, self._observe.what).reshape(size, -1)
+    def _rows_by_condition(self, columns: dict[str, Array], m: int) -> list[Array]:
+        """Group the positions of the points. With no factor in the equation, there is one group."""
+        names = list(self._condition_factors)
+        conditions = pd.DataFrame({name: columns[name] for name in names}, index=range(m))
+        grouped = conditions.groupby(names or np.zeros(m), dropna=False)
+        return [np.asarray(rows) for rows in grouped.indices.values()]
 
-        return jacobian(observed, theta)
-
-    def _path(self, condition: dict[str, Any], theta: Array, times: Array) -> Array:
-        """The states and their scaled sensitivities, a column per time."""
+    def _trajectory(self, condition: dict[str, Hashable], theta: Array, until: float) -> Trajectory:
+        """Return a trajectory that reaches the time `until`, from the cache if one does."""
         key = (*condition.values(), *theta)
-        end, solution = self._solutions.get(key, (-1.0, None))
-        if end < times.max():
-            end = max(self._horizon, float(times.max())) or 1.0
-            solution = _System(self, condition, theta).solve(end)
-            if len(self._solutions) >= KEPT_SOLUTIONS:
-                self._solutions = {}
-            self._solutions[key] = end, solution
-        return np.asarray(np.where(times == 0, solution.y[:, :1], solution.sol(times)))
+        trajectory = self._trajectories.get(key)
+        if trajectory is None or trajectory.end < until:
+            end = max(self._last_time, until) or 1.0  # The interval must not be empty.
+            equations = SensitivityEquations(self._problem, condition, theta)
+            trajectory = equations.solve(end, self._options)
+            if len(self._trajectories) >= MAX_CACHED_TRAJECTORIES:
+                self._trajectories = {}
+            self._trajectories[key] = trajectory
+        return trajectory
 
 
-def _scale(theta: Array) -> Array:
-    return np.where(theta == 0, 1.0, np.abs(theta))
+def _initial_function(initial: Array | ModelFunction) -> ModelFunction:
+    """Turn a constant initial state into a function."""
+    return initial if callable(initial) else lambda: initial
 
 
-class _System:
-    """y together with Sⱼ = |θⱼ|·∂y/∂θⱼ, which has y's own size. Sⱼ′ is a directional derivative."""
-
-    def __init__(self, fitted: FittedODE, condition: dict[str, Any], theta: Array) -> None:
-        self.fitted, self.condition, self.theta = fitted, condition, theta
-        self.directions, self.calls, self.reached = np.diag(_scale(theta)), 0, -1.0
-        value, slope = jacobian(lambda at: self._call(fitted._start, at), theta)
-        self.start = np.concatenate([value, (slope * _scale(theta)).T.ravel()])
-        self.states = len(value)
-
-    def _call(self, function: calls.ByName, at: Any, *leading: Any) -> Array:
-        values = self.condition | dict(zip(self.fitted.parameters, at, strict=True))
-        return calls.numbers(function(values, *leading), function.what).reshape(-1)
-
-    def _slope(self, t: float, z: Array, exact: bool) -> Array:
-        y, *changes = z.reshape(-1, self.states)
-        rates = [self._call(self.fitted._rhs, self.theta, t, y)]
-        if rates[0].shape != y.shape or not np.isfinite(rates[0]).all():
-            raise self._failure(
-                f"at t={t:g} the right-hand side gives {show(rates[0])} for {len(y)} states"
-            )
-        self.calls += 1
-        if self.calls % 2000 == 0:
-            if abs(t - self.reached) <= 1e-6 * t or self.calls > MAX_CALLS:
-                raise self._failure(f"it makes no progress at t={t:g}")
-            self.reached = t
-        for change, direction in zip(changes, self.directions, strict=True):
-
-            def moved(h: Any, change: Array = change, direction: Array = direction) -> Array:
-                return self._call(self.fitted._rhs, self.theta + h * direction, t, y + h * change)
-
-            if exact:
-                rates.append(moved(1j * TINY).imag / TINY)
-            else:
-                rates.append(
-                    (8 * (moved(1e-4) - moved(-1e-4)) - moved(2e-4) + moved(-2e-4)) / 12e-4
-                )
-        return np.concatenate(rates)
-
-    def _is_analytic(self, t: float, z: Array) -> bool:
-        exact, rough = attempt(self._slope, t, z, True), self._slope(t, z, False)
-        return bool(np.abs(exact - rough).max() <= 1e-5 * np.abs(rough).max() + 1e-10 * self._rate)
-
-    def _failure(self, reason: str) -> SpecificationError:
-        values = self.condition | dict(zip(self.fitted.parameters, self.theta, strict=True))
-        at = listing(f"{name}={show(value)}" for name, value in values.items())
-        return SpecificationError(f"The equation cannot be integrated for {at}: {reason}.")
-
-    def solve(self, end: float) -> Any:
-        """Integrate with the complex step; again with differences if that proves wrong."""
-        from scipy.integrate import solve_ivp
-
-        model = self.fitted._model
-        with np.errstate(all="ignore"):
-            self._rate = float(np.abs(self._slope(0.0, self.start, False)).max())
-            size = float(np.abs(self.start).max()) or self._rate * end * 1e-3 or 1.0
-            for exact in (True, False) if self._is_analytic(0.0, self.start) else (False,):
-                rtol = model._rtol if exact else max(model._rtol, 1e-9)
-                options = {
-                    "method": model._method,
-                    "max_step": model._max_step or end / 256,
-                    "rtol": rtol,
-                    "atol": model._atol or size * rtol / 100,
-                }
-
-                def integrate(exact: bool = exact, options: dict[str, Any] = options) -> Any:
-                    return solve_ivp(
-                        self._slope,
-                        (0.0, end),
-                        self.start,
-                        args=(exact,),
-                        dense_output=True,
-                        **options,
-                    )
-
-                self.calls, self.reached = 0, -1.0
-                solution = attempt(integrate) if exact else integrate()
-                if getattr(solution, "success", False):
-                    checks = np.linspace(1, len(solution.t) - 1, 12).astype(int)
-                    if not exact or all(
-                        self._is_analytic(solution.t[j], solution.y[:, j]) for j in checks
-                    ):
-                        return solution
-        raise self._failure(f"{solution.message} Try method='Radau'")
+def _observation_function(observe: StateIndex | ModelFunction | None) -> ModelFunction:
+    """Turn the positions of the observed states into a function of the state."""
+    if callable(observe):
+        return observe
+    observed = slice(None) if observe is None else observe
+    return lambda y: tuple(np.atleast_2d(y[observed]))

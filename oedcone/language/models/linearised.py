@@ -1,0 +1,118 @@
+"""What `Nonlinear` and `ODE` share: a mean η(x, θ) that is linearised at guessed parameters.
+
+Near θ the model behaves like a linear one whose regressors are the derivatives ∂η(x, θ)/∂θ. A
+design for that linear model is called locally optimal.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from oedcone.core.linalg import Array
+from oedcone.display.wording import listing, show, unknown
+from oedcone.errors import SpecificationError
+from oedcone.language.models.model import FittedModel, Model
+from oedcone.language.models.prior import NamedTheta, describe_theta, read_theta
+from oedcone.language.models.user_functions import ModelFunction, UserFunction, by_name, gradients
+from oedcone.language.models.variance import evaluate_variance, weighted_regressors
+from oedcone.language.quantities import Quantity, is_numeric
+from oedcone.language.size_limits import check_regressors
+from oedcone.language.spaces.space import Space
+
+VarianceLike: TypeAlias = str | ArrayLike | ModelFunction
+"""A variance or covariance: a string, an array, or a function of the table or of its columns."""
+
+
+class FunctionModel(Model):
+    """A model that is declared by a function, named parameters and an error variance."""
+
+    def __init__(
+        self, function: ModelFunction, theta: NamedTheta, variance: VarianceLike | None
+    ) -> None:
+        self._scenarios = read_theta(theta)
+        if self._scenarios.names is None:
+            raise SpecificationError(
+                "theta must name the parameters, as in {'emax': 1, 'ed50': 25}."
+            )
+        if not callable(function):
+            raise SpecificationError(f"The model needs a function: got {show(function)}.")
+        self._function = function
+        self._parameters = self._scenarios.names
+        self._theta_text = describe_theta(theta)
+        self._variance = None if variance is None else Quantity(variance)
+
+    def _summary(self) -> str:
+        variance = f", variance={self._variance.text}" if self._variance else ""
+        return f"{type(self).__name__}({show(self._function)}, theta={self._theta_text}{variance})"
+
+
+class LinearisedModel(FittedModel):
+    """A `FunctionModel` fitted to a space. A subclass sets `factors` and defines `_linearise`."""
+
+    def __init__(self, model: FunctionModel, space: Space) -> None:
+        self.parameters = model._parameters
+        self.terms = {}
+        self.probabilities = model._scenarios.probabilities
+        self._thetas = model._scenarios.values
+        self._variance = model._variance
+        clashes = [name for name in self.parameters if name in space._table.columns]
+        if clashes:
+            raise SpecificationError(f"{listing(clashes)} names both a factor and a parameter.")
+        self._known_names = [*space._table.columns, *self.parameters]
+        check_regressors(len(space), len(self.parameters) * len(self._thetas))
+
+    @abstractmethod
+    def _linearise(self, columns: dict[str, Array], m: int, theta: Array) -> tuple[Array, Array]:
+        """Return the mean, of shape (m, r), and its Jacobian, of shape (m, r, n)."""
+
+    def predictors(self, table: pd.DataFrame) -> list[Array]:
+        columns = self._factor_columns(table)
+        return [self._linearise(columns, len(table), theta)[1] for theta in self._thetas]
+
+    def information(self, table: pd.DataFrame) -> list[Array]:
+        columns = self._factor_columns(table)
+        regressors = []
+        for theta in self._thetas:
+            mean, jacobian = self._linearise(columns, len(table), theta)
+            # A Jacobian that is not finite is passed on, for the compiler to name the point.
+            if self._variance is None or not np.isfinite(jacobian).all():
+                regressors.append(jacobian)
+            else:
+                extended = self._with_mean_and_parameters(table, mean, theta)
+                variances = evaluate_variance(self._variance, extended)
+                regressors.append(weighted_regressors(jacobian, variances, table))
+        return regressors
+
+    def gradient(self, function: Callable[..., object]) -> list[Array]:
+        return gradients(function, self.parameters, self._thetas)
+
+    def _factors_of(self, *functions: UserFunction | None) -> tuple[str, ...]:
+        """List the factors that these functions take, each once."""
+        names = [name for function in functions if function for name in function.names]
+        return tuple(dict.fromkeys(name for name in names if name not in self.parameters))
+
+    def _factor_columns(self, table: pd.DataFrame) -> dict[str, Array]:
+        """Copy the factors to arrays, which are read-only because many calls share them."""
+        columns = {}
+        for name in self.factors:
+            if name not in table.columns:
+                raise unknown("column", name, list(table.columns), ", which the model needs")
+            column = table[name]
+            columns[name] = np.array(
+                column.to_numpy(float, na_value=np.nan) if is_numeric(column) else column
+            )
+            columns[name].flags.writeable = False
+        return columns
+
+    def _with_mean_and_parameters(
+        self, table: pd.DataFrame, mean: Array, theta: Array
+    ) -> pd.DataFrame:
+        """Add the columns that a variance may use. The user's own columns keep their names."""
+        r = mean.shape[1]
+        means = {"mean": mean[:, 0]} if r == 1 else {f"mean{j}": mean[:, j] for j in range(r)}
+        added = means | by_name(self.parameters, theta)
+        return table.assign(**{name: value for name, value in added.items() if name not in table})

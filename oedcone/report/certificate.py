@@ -1,14 +1,24 @@
-"""The proof behind a result, in the user's parameters and names."""
+"""The proof behind a result, in the user's parameters and names.
+
+`oedcone.core.certificate` derives the bound in whitened coordinates, and at whatever scale the
+solver left its witness W. Neither choice affects the bound. This module takes W back to the
+model's parameters and gives it the scale that textbooks use, so that under the D criterion the
+sensitivity dᵢ = tr(AᵢW) is the familiar fᵢᵀM⁻¹fᵢ.
+
+Under linear constraints Bw ≤ b with multipliers y, the reduced sensitivity is d − Bᵀy + yᵀb. The
+constant yᵀb keeps the threshold at its customary level. See docs/mathematics.md.
+"""
 
 import math
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from oedcone.compiler.compiled import CompiledProblem
 from oedcone.compiler.constraint_rows import row_prices
 from oedcone.core import certificate as core
 from oedcone.core.certify import CertifiedDesign
+from oedcone.core.expansion import own_witness
 from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import Array
 from oedcone.core.threads import one_blas_thread
@@ -16,25 +26,49 @@ from oedcone.display.blocks import Block, Displayed, Facts, Heading, number
 from oedcone.display.wording import listing
 from oedcone.errors import SolverError
 from oedcone.language.criteria import Single
+from oedcone.report.by_constraint import ByConstraint, Price
 from oedcone.report.evaluation import Evaluation, frozen
 from oedcone.tracebacks import public_class
 
+AT_BOUND = 1e-9
+"""A weight this close to its bound counts as held there. Bounds are met no more exactly."""
 
-class ByConstraint(dict[str, Any]):
-    """A dict by constraint name, which also takes the constraint itself as a key."""
+VERIFY_TOLERANCE = 1e-9
+"""A recomputed efficiency bound may fall short of the reported one by this much, for rounding."""
 
-    def __missing__(self, key: Any) -> Any:
-        if getattr(key, "name", None) in self:
-            return self[key.name]
-        raise KeyError(f"{key!r} is not among the constraints: {listing(self)}")
+SAME_BOUND = 1e-12
+"""A constraint sets a weight's bound if its own limit is this close to that bound."""
+
+SAME_BOUND_IN_RUNS = 1 - 1e-6
+"""The same in an exact problem: just under one run, as its bounds are rounded to whole runs."""
 
 
 @public_class
 class Certificate(Displayed):
-    """A witness W ⪰ 0 and multipliers, which bound the value of every feasible design.
+    """The evidence for an efficiency bound, which holds whichever method found the design.
 
-    W is scaled so that tr(MW) at the optimum is the customary threshold: k for D, the loss for A,
-    c, I, G and Phi, the value for E, and 1 for several aims at once.
+    It rests on a positive semidefinite matrix W, the *witness*. A candidate i with the information
+    Aᵢ has the *sensitivity* dᵢ = tr(AᵢW). The largest weighted mean of the sensitivities that the
+    constraints allow gives an upper bound on the value of every feasible design.
+
+    W is scaled so that tr(MW) at the optimum is the customary threshold. That is the number of
+    parameters in the target for D, the loss for A, c, I, G and Phi, the value for E, and 1 for
+    several objectives at once.
+
+    Get a certificate from `Result.certificate` or `Result.own_certificate`.
+
+    Examples
+    --------
+    A parabola has three parameters. At the D-optimal design the sensitivity reaches 3 at the
+    support points −1, 0 and 1, and stays below 3 elsewhere.
+
+    >>> import oedcone as oed
+    >>> space = oed.Space.grid(x=[-1, -0.5, 0, 0.5, 1])
+    >>> result = oed.Problem(space, oed.Linear.quadratic(), oed.D()).solve()
+    >>> result.certificate.sensitivity.round(2)
+    array([3.  , 2.16, 3.  , 2.16, 3.  ])
+    >>> round(result.certificate.threshold, 4)
+    3.0
     """
 
     def __init__(
@@ -45,153 +79,261 @@ class Certificate(Displayed):
         *,
         own: bool = False,
     ) -> None:
-        self._own = own
-        self._evaluation, self._ignores = evaluation, ignores
-        self._compiled, self._proof = proof
+        # The evaluated design gives the value and the certified one gives the bound. They differ
+        # when a user's design is measured against the optimum, and may then lie on different
+        # lists of points. With `own`, the witness is the gradient of the evaluated design.
+        self._evaluation = evaluation
+        self._compiled, self._certified = proof
+        self._ignores = ignores
+        self._is_own = own
         self._program = self._compiled.program
-        self._witness, self._prices = self._proof.witness, self._proof.prices
+        self._witness = self._certified.witness
+        self._prices = self._certified.prices
 
     @property
     def accounts_for(self) -> tuple[str, ...]:
-        """The constraints under which `upper_bound` holds."""
+        """The names of the constraints under which `upper_bound` holds."""
         return tuple(self._compiled.specification.constraints)
 
     @property
     def ignores(self) -> tuple[str, ...]:
-        """Constraints added to the cvxpy model. The bound is true with them, but may be loose."""
+        """The constraints that were added to the cvxpy model, as text.
+
+        The bound stays true under them, but it may be loose.
+        """
         return self._ignores
 
     @property
     def is_proof(self) -> bool:
-        """False on a continuous region, where the bound rests on a search for the worst point."""
-        return (
-            self._compiled.experiment.space._region is None
-            and not self._compiled.prediction_regions
-        )
+        """Whether the bound is proven.
+
+        It is not on a continuous region, where it rests on a search for the worst point.
+        """
+        compiled = self._compiled
+        return compiled.experiment.space._region is None and not compiled.prediction_regions
 
     @property
     def upper_bound(self) -> float:
-        """No feasible design has a larger value."""
+        """A value that no feasible design exceeds."""
         with np.errstate(over="ignore"):
-            return float(np.exp(self._proof.log_upper))
+            return float(np.exp(self._certified.log_upper))
 
     @property
     def efficiency_bound(self) -> float:
-        """The design's value over `upper_bound`; 0 if the design is infeasible."""
-        return self._bound(self._evaluation, self._proof.log_upper)
-
-    @staticmethod
-    def _bound(evaluation: Evaluation, log_upper: float) -> float:
-        return 0.0 if evaluation.violations else core.efficiency(evaluation.log_value, log_upper)
+        """The design's value divided by `upper_bound`, or 0 if the design is infeasible."""
+        return _efficiency_bound(self._evaluation, self._certified.log_upper)
 
     @cached_property
-    def _scale(self) -> float:
-        certified, criterion = self._proof, self._compiled.specification.criterion
-        trace, log_value, level = self._prices.ceiling, self._prices.log_upper, 1.0
-        if self._own:
-            pairs = zip(self._program.terms, self._witness.factors, strict=True)
-            roots = (t.candidates.root(certified.index, certified.weights) @ r for t, r in pairs)
-            trace, log_value = (
-                sum(float(np.square(root).sum()) for root in roots),
-                certified.log_value,
-            )
-        if isinstance(criterion, Single) and len(self._program.terms) == 1:
-            level = criterion._level(log_value, self._program.terms[0].criterion.span.shape[1])
-        usable = 0 < trace < math.inf and 0 < level < math.inf
-        return level / trace / math.exp(self._compiled.log_gain) if usable else 1.0
+    def witness(self) -> NDArray[np.float64]:
+        """The matrix W, with a row and a column for each of the model's parameters.
 
-    @cached_property
-    def witness(self) -> Array:
-        """W in the model's parameters; with several criteria or scenarios, one W for each."""
-        pairs = zip(self._compiled.keys, self._witness.factors, strict=True)
-        roots = [self._compiled.experiment.basis(s).transform @ factor for (_, s), factor in pairs]
-        stack = np.array([self._scale * root @ root.T for root in roots])
+        With several criteria or scenarios, a first axis holds one W for each.
+        """
+        experiment = self._compiled.experiment
+        matrices = []
+        for (_, scenario), factor in zip(self._compiled.keys, self._witness.factors, strict=True):
+            root = experiment.basis(scenario).transform @ factor
+            matrices.append(self._scale * root @ root.T)
+        stack = np.array(matrices)
         return frozen(stack[0] if len(stack) == 1 else stack)
 
     @cached_property
-    def _gain(self) -> Array:
-        with one_blas_thread():
-            return core.sensitivity(self._program, self._witness)
+    def sensitivity(self) -> NDArray[np.float64]:
+        """The sensitivity dᵢ = tr(AᵢW) of each candidate: how useful more weight there would be."""
+        return frozen(self._scale * self._unscaled_sensitivity[: len(self._compiled.experiment)])
 
     @cached_property
-    def sensitivity(self) -> Array:
-        """dᵢ = tr(AᵢW) for each candidate."""
-        return frozen(self._scale * self._gain[: len(self._compiled.experiment)])
+    def reduced_sensitivity(self) -> NDArray[np.float64]:
+        """The sensitivity of each candidate, less a charge for what it uses of the constraints.
 
-    @cached_property
-    def reduced_sensitivity(self) -> Array:
-        """The sensitivity, less each multiplier times the candidate's use beyond its limit."""
-        reduced = self._program.polytope.reduced(self._gain, self._prices.multipliers)
-        return frozen(self._scale * (reduced[: len(self._compiled.experiment)] + self._allowance))
+        Each constraint charges its multiplier times the candidate's use beyond the limit. Bounds
+        on single weights charge nothing. Under constraints, this takes the place of the
+        sensitivity in the equivalence theorem.
+        """
+        reduced = self._unscaled_reduced_sensitivity()[: len(self._compiled.experiment)]
+        return frozen(self._scale * (reduced + self._priced_limits))
 
     @property
     def threshold(self) -> float:
-        """At the optimum, the reduced sensitivity of every point that is free of its bounds."""
-        evaluation = self._evaluation
-        lower, upper = self._program.polytope.bounds(
-            evaluation.index if self._own else evaluation.index[:0]
-        )
-        if (
-            self._own
-            and (
-                free := (evaluation.weights > lower + 1e-9) & (evaluation.weights < upper - 1e-9)
-            ).any()
-        ):
-            levels = self.reduced_sensitivity[evaluation.index[free]]
-            return float(np.average(levels, weights=evaluation.weights[free]))
-        return self._scale * (self._prices.threshold + self._allowance)
+        """The level that the reduced sensitivity reaches at the support of an optimal design.
 
-    @property
-    def _allowance(self) -> float:
-        return float(self._prices.multipliers @ self._program.polytope.rhs)
+        A point whose weight is held at an upper bound may lie above it, and one held at a lower
+        bound below it.
+        """
+        if self._is_own:
+            # Short of the optimum the free support points differ in level, so take their mean.
+            index, weights = self._evaluation.index, self._evaluation.weights
+            lower, upper = self._program.polytope.bounds(index)
+            is_free = (weights > lower + AT_BOUND) & (weights < upper - AT_BOUND)
+            if is_free.any():
+                levels = self.reduced_sensitivity[index[is_free]]
+                return float(np.average(levels, weights=weights[is_free]))
+        return self._scale * (self._prices.threshold + self._priced_limits)
 
     @cached_property
-    def multipliers(self) -> ByConstraint:
-        """Each constraint's multiplier in the units of the sensitivity, signed like its price."""
-        factor = self._scale * self._prices.ceiling / self._exponent
+    def multipliers(self) -> ByConstraint[Price]:
+        """The Lagrange multiplier of each constraint, in the units of the sensitivity.
+
+        Each has the sign and the shape of the constraint's entry in `Result.shadow_prices`.
+        """
+        factor = self._scale * self._prices.ceiling / self._total_exponent
         return ByConstraint({name: factor * price for name, price in self._shadow_prices.items()})
 
-    @property
-    def _exponent(self) -> float:
-        return float(core.normal_mix(self._program, self._witness).sum())
-
-    @cached_property
-    def _shadow_prices(self) -> ByConstraint:
-        compiled, prices, polytope = self._compiled, self._prices, self._program.polytope
-        found: dict[str, Any] = {}
-        if compiled.rows:
-            surplus = polytope.reduced(self._gain, prices.multipliers) - prices.threshold
-            slack = (1 - 1e-6) / compiled.runs if compiled.specification.is_exact else 1e-12
-            per_row = row_prices(compiled.on_weights, polytope, prices.multipliers, surplus, slack)
-            made = compiled.design(self._proof.index, self._proof.weights)[1].sum()
-            for rows, price in zip(compiled.rows, per_row, strict=True):
-                shares = compiled.free and "weights" in rows.constraint.difference._units
-                unit = rows.sign * self._exponent / prices.ceiling * (made if shares else 1.0)
-                found[rows.name] = rows.shaped(price * unit + 0.0)
-        mix = core.normal_mix(self._program, self._witness)[self._program.objectives.goals :]
-        for (name, floor), multiplier in zip(
-            compiled.specification.efficiency_constraints.items(), mix, strict=True
-        ):
-            found[name] = -float(multiplier) / floor.level
-        return ByConstraint({name: found[name] for name in compiled.specification.constraints})
-
     def verify(self) -> float:
-        """Derive the efficiency bound again from the regressors, and return it.
+        """Derive the efficiency bound again from the regressors.
 
-        The value, the feasibility and the pass over all candidates are recomputed, and a tree
-        search is replayed. Raises SolverError if the result claims more than that shows.
+        This recomputes the design's value, its feasibility and the sensitivity of every candidate,
+        and replays any tree search.
+
+        Returns
+        -------
+        float
+            The efficiency bound that the recomputation shows.
+
+        Raises
+        ------
+        SolverError
+            If the result claims a higher efficiency than that.
+
+        Examples
+        --------
+        >>> import oedcone as oed
+        >>> problem = oed.Problem(oed.Space.grid(x=[-1, 0, 1]), oed.Linear("x"), oed.D())
+        >>> problem.solve().certificate.verify() > 0.999999
+        True
         """
+        search = self._certified.search
         with one_blas_thread():
             log_upper = core.price_afresh(self._program, self._witness).log_upper
-            if (search := self._proof.search) is not None:
+            if search is not None:
                 log_upper = min(log_upper, search.replay())
-            bound = self._bound(self._evaluation.afresh(), log_upper)
-        if bound < self.efficiency_bound - 1e-9:
+            bound = _efficiency_bound(self._evaluation.recomputed(), log_upper)
+        if bound < self.efficiency_bound - VERIFY_TOLERANCE:
             raise SolverError(
                 f"The certificate shows an efficiency of {bound}, not {self.efficiency_bound}."
                 " Were the regressors changed after the solve?"
             )
         return bound
+
+    def _shows_optimal(self, tol: float) -> bool:
+        return self.efficiency_bound >= 1 - tol
+
+    def _verdict(self, tol: float) -> str:
+        """What the design is shown to be, in words for a heading."""
+        if self._evaluation.violations:
+            return "infeasible design"
+        if self._evaluation.log_value == -np.inf:
+            return "design that cannot estimate the target"
+        is_proof = self.is_proof
+        if self._shows_optimal(tol):
+            return "optimal design" if is_proof else "design, optimal as far as the search shows"
+        return "design, not proven optimal" if is_proof else "design, not shown to be optimal"
+
+    @cached_property
+    def _by_own_gradient(self) -> "Certificate | None":
+        """The same design's certificate with its gradient as the witness, if it has a gradient."""
+        evaluation = self._evaluation
+        program = evaluation.compiled.program
+        with one_blas_thread():
+            witness = own_witness(program, evaluation.index, evaluation.weights)
+            if witness is None:
+                return None
+            prices = core.price(program, witness)
+        certified = CertifiedDesign(
+            evaluation.index,
+            evaluation.weights,
+            evaluation.log_value,
+            witness,
+            prices,
+            method="",
+            stop_reason="",
+        )
+        return Certificate(evaluation, (evaluation.compiled, certified), own=True)
+
+    @cached_property
+    def _scale(self) -> float:
+        """The factor that brings tr(MW) to its customary level, or 1 if there is no such factor."""
+        if self._is_own:
+            trace = self._trace_at_design()
+            log_value = self._certified.log_value
+        else:  # The optimum is known through its bounds.
+            trace = self._prices.ceiling
+            log_value = self._prices.log_upper
+        criterion = self._compiled.specification.criterion
+        terms = self._program.terms
+        level = 1.0
+        if isinstance(criterion, Single) and len(terms) == 1:
+            target_size = terms[0].criterion.span.shape[1]
+            level = criterion._level(log_value, target_size)
+        if not (0 < trace < math.inf and 0 < level < math.inf):
+            return 1.0
+        return level / trace / math.exp(self._compiled.log_gain)
+
+    def _trace_at_design(self) -> float:
+        """tr(MW) at the certified design, summed over the terms of the objective."""
+        index, weights = self._certified.index, self._certified.weights
+        return sum(
+            float(np.square(term.candidates.root(index, weights) @ factor).sum())
+            for term, factor in zip(self._program.terms, self._witness.factors, strict=True)
+        )
+
+    @cached_property
+    def _unscaled_sensitivity(self) -> Array:
+        """d at the solver's scale. With runs="free", a last entry stands for the runs not made."""
+        with one_blas_thread():
+            return core.sensitivity(self._program, self._witness)
+
+    def _unscaled_reduced_sensitivity(self) -> Array:
+        """d − Bᵀy at the solver's scale."""
+        return self._program.polytope.reduced(self._unscaled_sensitivity, self._prices.multipliers)
+
+    @property
+    def _priced_limits(self) -> float:
+        """yᵀb at the solver's scale."""
+        return float(self._prices.multipliers @ self._program.polytope.rhs)
+
+    @property
+    def _total_exponent(self) -> float:
+        """The power of tr(MW) in the bound: 1 plus the multipliers of efficiency constraints."""
+        return float(core.normal_mix(self._program, self._witness).sum())
+
+    @cached_property
+    def _shadow_prices(self) -> dict[str, Price]:
+        """d log(value) / d(right-hand side) for each constraint, in the user's order."""
+        prices = {**self._linear_prices(), **self._efficiency_prices()}
+        return {name: prices[name] for name in self._compiled.specification.constraints}
+
+    def _linear_prices(self) -> dict[str, Price]:
+        """The shadow prices of the linear constraints: their multipliers, divided by tr(MW)."""
+        compiled, prices = self._compiled, self._prices
+        if not compiled.rows:
+            return {}
+        surplus = self._unscaled_reduced_sensitivity() - prices.threshold
+        is_exact = compiled.specification.is_exact
+        same_bound = SAME_BOUND_IN_RUNS / compiled.runs if is_exact else SAME_BOUND
+        row_multipliers = row_prices(
+            compiled.on_weights, self._program.polytope, prices.multipliers, surplus, same_bound
+        )
+        _, runs = compiled.design(self._certified.index, self._certified.weights)
+        runs_made = runs.sum()
+        shadow_prices = {}
+        for rows, multipliers in zip(compiled.rows, row_multipliers, strict=True):
+            unit = rows.sign * self._total_exponent / prices.ceiling
+            if compiled.free and "weights" in rows.constraint.difference._units:
+                unit *= runs_made  # The program states this limit on shares in numbers of runs.
+            # Adding 0 turns −0.0 into 0.0.
+            shadow_prices[rows.name] = rows.shaped(multipliers * unit + 0.0)
+        return shadow_prices
+
+    def _efficiency_prices(self) -> dict[str, float]:
+        """The shadow prices of the efficiency constraints, which hold on the log of their level."""
+        constraints = self._compiled.specification.efficiency_constraints
+        mix = core.normal_mix(self._program, self._witness)
+        multipliers = mix[self._program.objectives.goals :]
+        return {
+            name: -float(multiplier) / constraint.level
+            for (name, constraint), multiplier in zip(constraints.items(), multipliers, strict=True)
+        }
 
     def _blocks(self) -> list[Block]:
         facts = [
@@ -202,13 +344,26 @@ class Certificate(Displayed):
         ]
         if self.ignores:
             facts.append(("ignores", listing(self.ignores)))
-        if (search := self._proof.search) is not None:
-            facts.append(("tree search", f"{search.nodes:,} nodes"))
-        basis = "Certificate" if self.is_proof else "Bound from a search of the region"
-        return [Heading(basis), Facts(facts)]
+        if self._certified.search is not None:
+            facts.append(("tree search", f"{self._certified.search.nodes:,} nodes"))
+        title = "Certificate" if self.is_proof else "Bound from a search of the region"
+        return [Heading(title), Facts(facts)]
+
+
+def _efficiency_bound(evaluation: Evaluation, log_upper: float) -> float:
+    return 0.0 if evaluation.violations else core.efficiency(evaluation.log_value, log_upper)
 
 
 def percent(bound: float) -> str:
-    """A lower bound as a percentage, rounded down, with the digits that its gap needs."""
-    digits = int(min(7, max(2, -math.log10(max(1 - bound, 1e-9)) - 0.7)))
-    return f"{math.floor(min(bound, 1 - 1e-12) * 10 ** (digits + 2)) / 10**digits:.{digits}f}%"
+    """Write a lower bound as a percentage. It is rounded down, and never shows as 100%.
+
+    It has from two to seven decimals: as many as show the first digit or two of the gap to 100%.
+
+    >>> percent(0.87659), percent(0.999987), percent(1.0)
+    ('87.65%', '99.9987%', '99.9999999%')
+    """
+    gap = max(1 - bound, 1e-9)
+    decimals = int(min(7, max(2, -math.log10(gap) - 0.7)))
+    below_one = min(bound, 1 - 1e-12)
+    rounded_down = math.floor(below_one * 10 ** (decimals + 2)) / 10**decimals
+    return f"{rounded_down:.{decimals}f}%"

@@ -36,7 +36,9 @@ class Equivalence:
         self.weights: Array
         placed = self.certificate._compiled is result._compiled
         self.support, self.weights = (
-            (evaluation.index, result._shares) if placed else (evaluation.index[:0], np.zeros(0))
+            (evaluation.index, result._evaluation.shares)
+            if placed
+            else (evaluation.index[:0], np.zeros(0))
         )
         polytope = self.certificate._program.polytope
         self.is_adjusted = polytope.has_rows

@@ -1,8 +1,10 @@
-"""A design with its value and the constraints that it breaks. No bound yet."""
+"""A design with its value and the constraints that it breaks, before any bound on the optimum."""
 
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from oedcone.compiler.compiled import CompiledProblem
 from oedcone.compiler.matching import MatchedDesign
@@ -11,71 +13,121 @@ from oedcone.core.linalg import Array
 from oedcone.core.objectives import EFFICIENCY_TOLERANCE
 from oedcone.search.driver import with_worst_predictions
 
+Scalar = TypeVar("Scalar", bound=np.generic)
 
-def frozen(array: Array) -> Array:
-    """The array, read-only."""
+
+def frozen(array: NDArray[Scalar]) -> NDArray[Scalar]:
+    """Make the array read-only, so that a user cannot change what a result has cached."""
     array.flags.writeable = False
     return array
 
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """`weights` on `index` are the program's; `counts` is None unless the runs are whole."""
+    """A design, whether a solver's or a user's, measured against a compiled problem.
+
+    `index` holds the numbers of the support points, and `weights` their weights as the program
+    counts them. With runs="free" those are runs divided by the most runs that the constraints
+    allow, so they may sum to less than 1. `counts` is None unless the design is exact.
+    `violations` gives the amount by which each broken constraint is missed.
+    """
 
     compiled: CompiledProblem
     index: Array
     weights: Array
-    counts: Array | None
+    counts: NDArray[np.int64] | None
     log_value: float
     violations: dict[str, float]
 
     @classmethod
     def solved(cls, compiled: CompiledProblem, design: CertifiedDesign) -> "Evaluation":
-        index, amounts = compiled.design(design.index, design.weights)
-        counts = np.round(amounts).astype(np.int64) if compiled.specification.is_exact else None
+        """Evaluate a certified design, whose value and feasibility are already established."""
+        index, runs = compiled.design(design.index, design.weights)
+        counts = np.round(runs).astype(np.int64) if compiled.specification.is_exact else None
         return cls(compiled, index, design.weights[: len(index)], counts, design.log_value, {})
 
     @classmethod
-    def placed(cls, compiled: CompiledProblem, placed: MatchedDesign) -> "Evaluation":
-        """Anyone's design. Weights are normalised; with runs="free" the amounts are runs."""
-        compiled, amounts = compiled.on(placed.experiment), placed.amounts
-        weights = amounts / (compiled.runs if compiled.free else amounts.sum())
+    def placed(cls, compiled: CompiledProblem, matched: MatchedDesign) -> "Evaluation":
+        """Evaluate a user's design. Its amounts are normalised, unless the runs are free."""
+        compiled = compiled.on(matched.experiment)
+        weights = matched.amounts / (compiled.runs if compiled.free else matched.amounts.sum())
         counts = None
-        if placed.is_whole:
-            counts = np.round(amounts).astype(np.int64)
-        elif (
-            compiled.specification.is_exact
-            and placed._replace(amounts=weights * compiled.runs).is_whole
-        ):
-            counts = np.round(weights * compiled.runs).astype(np.int64)
-        compiled = with_worst_predictions(compiled, placed.index, weights)
-        return cls(compiled, placed.index, weights, counts, 0.0, {}).afresh()
+        if matched.is_whole:
+            counts = np.round(matched.amounts).astype(np.int64)
+        elif compiled.specification.is_exact:  # Weights that are multiples of 1/N are exact too.
+            in_runs = matched._replace(amounts=weights * compiled.runs)
+            if in_runs.is_whole:
+                counts = np.round(in_runs.amounts).astype(np.int64)
+        compiled = with_worst_predictions(compiled, matched.index, weights)
+        return cls(compiled, matched.index, weights, counts, 0.0, {}).recomputed()
 
-    def afresh(self) -> "Evaluation":
-        """The value and the violations, computed from the regressors and the constraints."""
-        compiled, program = self.compiled, self.compiled.program
-        found = {}
+    @property
+    def shares(self) -> Array:
+        """The weights as the user sees them, which sum to 1."""
+        return np.asarray(self.weights / self.weights.sum()) if self.compiled.free else self.weights
+
+    @property
+    def value(self) -> float:
+        with np.errstate(over="ignore"):
+            return float(np.exp(self.log_value))
+
+    def describe_violations(self) -> str:
+        """The broken constraints in one line, each with its amount."""
+        return "; ".join(f"{name} (by {amount:.3g})" for name, amount in self.violations.items())
+
+    def recomputed(self) -> "Evaluation":
+        """Compute the value and the violations from the regressors and the constraints."""
+        program = self.compiled.program
+        term_logs = program.logs(self.index, self.weights)
+        amounts = {
+            **self._linear_violations(),
+            **self._efficiency_violations(term_logs),
+            **self._region_violations(),
+            **self._run_violations(),
+        }
+        violations = {name: float(amount) for name, amount in amounts.items() if amount > 0}
+        log_value = program.objectives.log_value(term_logs)
+        return replace(self, log_value=log_value, violations=violations)
+
+    def _linear_violations(self) -> dict[str, float]:
+        """The excess over each linear constraint, in that constraint's own units."""
+        compiled = self.compiled
+        excess = {}
         for rows in compiled.rows:
-            weights = self.weights
-            if compiled.free:
-                in_runs = "runs" in rows.constraint.difference._units
-                weights = weights * compiled.runs if in_runs else weights / weights.sum()
-            found[rows.name] = rows.violation(self.index, weights)
-        logs = program.logs(self.index, self.weights)
-        levels = program.objectives.levels(logs)[program.objectives.goals :]
-        for (name, floor), level in zip(
-            compiled.specification.efficiency_constraints.items(), levels, strict=True
-        ):
-            found[name] = -floor.level * float(np.expm1(level)) * (level < -EFFICIENCY_TOLERANCE)
-        if (region := compiled.experiment.space._region) is not None:
-            outside = ~region.contains(compiled.experiment.table.iloc[self.index])
-            found["the region"] = float(self.weights[outside].sum())
-        if compiled.specification.is_exact and self.counts is None:
-            amounts = self.weights * compiled.runs
-            found["whole numbers of runs"] = float(np.abs(amounts - np.round(amounts)).max())
-        elif compiled.specification.is_exact and not compiled.free and self.counts is not None:
-            found[f"runs = {compiled.specification.runs}"] = abs(
-                float(self.counts.sum()) - compiled.runs
-            )
-        violations = {name: float(amount) for name, amount in found.items() if amount > 0}
-        return replace(self, log_value=program.objectives.log_value(logs), violations=violations)
+            counts_runs = compiled.free and "runs" in rows.constraint.difference._units
+            amounts = self.weights * compiled.runs if counts_runs else self.shares
+            excess[rows.name] = rows.violation(self.index, amounts)
+        return excess
+
+    def _efficiency_violations(self, term_logs: Array) -> dict[str, float]:
+        """For each efficiency constraint, the efficiency demanded less the efficiency reached."""
+        objectives = self.compiled.program.objectives
+        constraints = self.compiled.specification.efficiency_constraints
+        log_ratios = objectives.levels(term_logs)[objectives.goals :]  # log(reached / demanded)
+        shortfall = {}
+        for (name, constraint), log_ratio in zip(constraints.items(), log_ratios, strict=True):
+            is_missed = log_ratio < -EFFICIENCY_TOLERANCE
+            shortfall[name] = -constraint.level * float(np.expm1(log_ratio)) if is_missed else 0.0
+        return shortfall
+
+    def _region_violations(self) -> dict[str, float]:
+        """The weight that lies outside a continuous region."""
+        experiment = self.compiled.experiment
+        region = experiment.space._region
+        if region is None:
+            return {}
+        is_outside = ~region.contains(experiment.table.iloc[self.index])
+        return {"the region": float(self.weights[is_outside].sum())}
+
+    def _run_violations(self) -> dict[str, float]:
+        """How far a design for an exact problem is from whole numbers with the right total."""
+        compiled = self.compiled
+        if not compiled.specification.is_exact:
+            return {}
+        if self.counts is None:
+            runs = self.weights * compiled.runs
+            return {"whole numbers of runs": float(np.abs(runs - np.round(runs)).max())}
+        if compiled.free:
+            return {}
+        difference = abs(float(self.counts.sum()) - compiled.runs)
+        return {f"runs = {compiled.specification.runs}": difference}

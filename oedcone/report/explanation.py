@@ -149,7 +149,8 @@ def _points(view: Equivalence, index: Array, most: int = 12) -> Table:
 def _verdict(result: "Result", view: Equivalence) -> list[Block]:
     compiled, blocks = result._compiled, list[Block]([Heading("This design")])
     if not result.is_feasible:
-        return [*blocks, f"It is infeasible, so no bound applies. It breaks: {result._breaks()}."]
+        broken = result._evaluation.describe_violations()
+        return [*blocks, f"It is infeasible, so no bound applies. It breaks: {broken}."]
     if result.value == 0:
         reason = diagnosis.confounding(
             compiled, diagnosis.seen_by(compiled, result._evaluation.index)
@@ -186,7 +187,7 @@ def _verdict(result: "Result", view: Equivalence) -> list[Block]:
 
 
 def _exact(result: "Result") -> str:
-    certified = result.certificate._proof
+    certified = result.certificate._certified
     relaxed = percent(math.exp(min(0.0, result._evaluation.log_value - certified.prices.log_upper)))
     text = (
         "Whole runs can seldom meet the condition, so it serves as a bound: this design has at"

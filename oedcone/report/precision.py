@@ -38,7 +38,13 @@ def _spreads(result: "Result", runs: float, functions: list[Array]) -> list[Arra
     experiment, found = result._compiled.experiment, []
     for rows, old, wanted in zip(experiment.rows, experiment.old, functions, strict=True):
         made = np.vstack(
-            [weighted(Regressors(rows).take(result._evaluation.index), runs * result._shares), old]
+            [
+                weighted(
+                    Regressors(rows).take(result._evaluation.index),
+                    runs * result._evaluation.shares,
+                ),
+                old,
+            ]
         )
         basis = Basis.of(made)
         spread = np.column_stack([basis.whiten(wanted) / np.sqrt(len(made)), np.zeros(len(wanted))])

@@ -6,17 +6,15 @@ import numpy as np
 import pandas as pd
 
 from oedcone.compiler.compiled import CompiledProblem
-from oedcone.core.certificate import price
 from oedcone.core.certify import CertifiedDesign
-from oedcone.core.expansion import own_witness
 from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import Array, weighted
 from oedcone.core.regressors import Regressors
-from oedcone.core.threads import one_blas_thread
 from oedcone.display.blocks import Block, Displayed, Facts, Heading, counted, number
 from oedcone.language.criteria import I, Single
 from oedcone.language.spaces.space import Space
-from oedcone.report.certificate import ByConstraint, Certificate, percent
+from oedcone.report.by_constraint import ByConstraint, Price
+from oedcone.report.certificate import Certificate, percent
 from oedcone.report.design import Design
 from oedcone.report.evaluation import Evaluation, frozen
 from oedcone.tracebacks import public_class
@@ -64,7 +62,9 @@ class Result(Displayed):
         runs = evaluation.counts
         if runs is None and self._compiled.free:  # Weights alone would lose the number of runs.
             runs = evaluation.weights * self._compiled.runs
-        return Design(self._compiled.experiment.table.iloc[evaluation.index], self._shares, runs)
+        return Design(
+            self._compiled.experiment.table.iloc[evaluation.index], self._evaluation.shares, runs
+        )
 
     @property
     def space(self) -> Space:
@@ -72,11 +72,6 @@ class Result(Displayed):
         experiment = self._compiled.experiment
         plain = experiment.table is experiment.space._table and experiment.space._region is None
         return experiment.space if plain else experiment.space._with(experiment.table, _region=None)
-
-    @property
-    def _shares(self) -> Array:
-        weights = self._evaluation.weights
-        return np.asarray(weights / weights.sum()) if self._compiled.free else weights
 
     def _everywhere(self, values: Array) -> Array:
         full = np.zeros(len(self._compiled.experiment), dtype=values.dtype)
@@ -86,7 +81,7 @@ class Result(Displayed):
     @cached_property
     def weights(self) -> Array:
         """A weight for each point of `space`; they sum to 1."""
-        return self._everywhere(self._shares)
+        return self._everywhere(self._evaluation.shares)
 
     @cached_property
     def counts(self) -> Array | None:
@@ -129,16 +124,7 @@ class Result(Displayed):
 
         Its sensitivity shows where the design lacks weight. Its bound is true but can be loose.
         """
-        evaluation, program = self._evaluation, self._program
-        with one_blas_thread():
-            witness = own_witness(program, evaluation.index, evaluation.weights)
-            if witness is None:
-                return None
-            prices = price(program, witness)
-        own = CertifiedDesign(
-            evaluation.index, evaluation.weights, evaluation.log_value, witness, prices, "", ""
-        )
-        return Certificate(evaluation, (evaluation.compiled, own), own=True)
+        return self._certificate._by_own_gradient
 
     @property
     def efficiency_bound(self) -> float:
@@ -156,12 +142,12 @@ class Result(Displayed):
         return not self._evaluation.violations
 
     @property
-    def violations(self) -> ByConstraint:
+    def violations(self) -> ByConstraint[float]:
         """The constraints that the design breaks, and by how much."""
         return ByConstraint(self._evaluation.violations)
 
     @property
-    def shadow_prices(self) -> ByConstraint:
+    def shadow_prices(self) -> ByConstraint[Price]:
         """d log(value) / d(right-hand side) at the optimum, in the shape of each right-hand side.
 
         For an exact problem they are those of its relaxation.
@@ -236,19 +222,6 @@ class Result(Displayed):
 
         return precision.prediction_variance(self, points, runs, sigma)
 
-    def _verdict(self) -> str:
-        proof = self._certificate.is_proof
-        if not self.is_feasible:
-            return "infeasible design"
-        if self._evaluation.log_value == -np.inf:
-            return "design that cannot estimate the target"
-        if self.is_optimal:
-            return "optimal design" if proof else "design, optimal as far as the search shows"
-        return "design, not proven optimal" if proof else "design, not shown to be optimal"
-
-    def _breaks(self) -> str:
-        return "; ".join(f"{name} (by {amount:.3g})" for name, amount in self.violations.items())
-
     def _facts(self) -> list[tuple[str, str]]:
         specification, certificate = self._compiled.specification, self._certificate
         basis = "proven" if certificate.is_proof else "from a search of the region"
@@ -267,7 +240,7 @@ class Result(Displayed):
             ("method", f"{self.method}: {self.stop_reason}"),
         ]
         if not self.is_feasible:
-            facts[2] = ("breaks", self._breaks())
+            facts[2] = ("breaks", self._evaluation.describe_violations())
         elif specification.is_exact and not self.is_optimal and certificate.is_proof:
             facts.append(("note", "the proof is unfinished, which is normal for large problems"))
         if certificate.ignores:
@@ -291,6 +264,6 @@ class Result(Displayed):
         return "".join(dict.fromkeys(notes))
 
     def _blocks(self) -> list[Block]:
-        verdict = self._verdict()
+        verdict = self._certificate._verdict(self._tol)
         heading = Heading(f"{verdict[0].upper()}{verdict[1:]}: {self.design._summary()}")
         return [heading, Facts(self._facts()), self.design._table()]

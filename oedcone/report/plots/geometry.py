@@ -120,7 +120,7 @@ def elfving(result: "Result", ax: Any = None) -> Any:
     ax.fill(*hull.T, facecolor=(BLUE, 0.15), edgecolor=BLUE, label="Elfving set")
     support = regressors[result._evaluation.index]
     signs = np.where(support @ np.linalg.pinv(result.information, rtol=1e-13) @ target < 0, -1, 1)
-    _cloud(ax, cloud, support * signs[:, None], result._shares, "±f(x)")
+    _cloud(ax, cloud, support * signs[:, None], result._evaluation.shares, "±f(x)")
     tip = 1.25 * target / np.abs(target / np.abs(cloud).max(axis=0)).max()
     ax.plot([0, tip[0]], [0, tip[1]], color=GREEN, label="ray along c")
     reached = target * np.sqrt(result.value)

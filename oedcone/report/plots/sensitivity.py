@@ -95,7 +95,8 @@ def _title(result: "Result", view: Equivalence) -> str:
     criterion = result._compiled.specification.criterion
     name = text(criterion) if len(repr(criterion)) <= 28 else type(criterion).__name__
     if view.is_borrowed or not result.is_feasible:
-        return f"{name}: {result._verdict()}" + " (the optimum's sensitivity)" * view.is_borrowed
+        verdict = result.certificate._verdict(result._tol)
+        return f"{name}: {verdict}" + " (the optimum's sensitivity)" * view.is_borrowed
     searched = "" if result.certificate.is_proof else " (by search)"
     return f"{name}: efficiency ≥ {percent(result.efficiency_bound)}{searched}"
 

@@ -1,55 +1,69 @@
-"""The equivalence theorem at one design, as plots and explanations both see it."""
-
-from typing import TYPE_CHECKING
+"""The equivalence theorem at one design, as plots and explanations both show it."""
 
 import numpy as np
 
 from oedcone.core.linalg import Array
-
-if TYPE_CHECKING:
-    from oedcone.report.result import Result
+from oedcone.report.certificate import AT_BOUND, Certificate
+from oedcone.report.evaluation import Evaluation
 
 
 class Equivalence:
-    """The reduced sensitivity `heights` at every point of `table`, and the design on it.
+    """A design beside the sensitivity function that judges it.
 
-    An optimal approximate design is seen through its proof, which also covers singular optima and
-    repeated eigenvalues. Any other is seen through its own gradient, which shows what it lacks.
+    An optimal approximate design is shown with the witness of its proof, which also covers
+    singular optima and repeated eigenvalues. Any other design is shown with its own gradient,
+    which reveals where it lacks weight.
+
+    Attributes
+    ----------
+    evaluation, certificate, tol
+        The parts of the result: the design, the source of its bound, and the tolerance.
+    shown
+        The certificate whose sensitivity is shown.
+    shows_optimum
+        Whether the design has no gradient, so that the optimum's sensitivity stands in.
+    is_adjusted
+        Whether there are constraints whose multipliers reduce the sensitivity.
+    table, sensitivity, threshold
+        The points, the reduced sensitivity at each, and its threshold.
+    support, shares
+        The design's rows of `table` and their weights, which sum to 1. Both are empty if the
+        design lies on another list of points than the certificate that is shown.
+    weights, at_lower, at_upper
+        For every point, its weight in the program and whether that is at its bound.
     """
 
-    def __init__(self, result: "Result") -> None:
-        proof, evaluation = result.certificate, result._evaluation
-        proven = (
-            result.is_optimal
-            and proof._compiled is result._compiled
-            and not proof._compiled.specification.is_exact
+    def __init__(self, evaluation: Evaluation, certificate: Certificate, tol: float) -> None:
+        self.evaluation = evaluation
+        self.certificate = certificate
+        self.tol = tol
+        self.is_optimal = certificate._shows_optimal(tol)
+        proof_applies = (
+            self.is_optimal
+            and certificate._compiled is evaluation.compiled
+            and not evaluation.compiled.specification.is_exact
         )
-        own = None if proven else result.own_certificate
-        self.certificate = own or proof
-        self.is_borrowed = not proven and own is None
-        """The design has no gradient, so the sensitivity is the optimum's."""
-        self.table = self.certificate._compiled.experiment.table
-        self.heights, self.threshold = (
-            self.certificate.reduced_sensitivity,
-            self.certificate.threshold,
-        )
-        self.weights: Array
-        placed = self.certificate._compiled is result._compiled
-        self.support, self.weights = (
-            (evaluation.index, result._evaluation.shares)
-            if placed
-            else (evaluation.index[:0], np.zeros(0))
-        )
-        polytope = self.certificate._program.polytope
+        own = None if proof_applies else certificate._by_own_gradient
+        self.shown = own or certificate
+        self.shows_optimum = not proof_applies and own is None
+
+        polytope = self.shown._program.polytope
         self.is_adjusted = polytope.has_rows
-        self.weight = np.zeros(len(self.table))
-        self.weight[self.support] = evaluation.weights[: len(self.support)]
-        self.lower, self.upper = polytope.bounds(np.arange(len(self.table)))
+        self.table = self.shown._compiled.experiment.table
+        self.sensitivity = self.shown.reduced_sensitivity
+        self.threshold = self.shown.threshold
+
+        on_same_points = self.shown._compiled is evaluation.compiled
+        self.support: Array = evaluation.index if on_same_points else evaluation.index[:0]
+        self.shares: Array = evaluation.shares if on_same_points else np.zeros(0)
+        self.weights: Array = np.zeros(len(self.table))
+        self.weights[self.support] = evaluation.weights[: len(self.support)]
+        self._lower, self._upper = polytope.bounds(np.arange(len(self.table)))
 
     @property
     def at_upper(self) -> Array:
-        return np.asarray(self.weight >= self.upper - 1e-9)
+        return np.asarray(self.weights >= self._upper - AT_BOUND)
 
     @property
     def at_lower(self) -> Array:
-        return np.asarray(self.weight <= self.lower + 1e-9)
+        return np.asarray(self.weights <= self._lower + AT_BOUND)

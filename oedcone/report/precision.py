@@ -1,103 +1,131 @@
-"""What a design will give: standard errors, correlations and prediction variances."""
+"""What a design will give: standard errors, correlations and prediction variances.
+
+Let X be the model matrix of all runs, new and existing. For errors of variance 1, the estimates of
+the linear functions Lθ of the parameters have the covariance L(XᵀX)⁻Lᵀ. Everything here comes from
+a square root S of that matrix, with one row for each function. S is found by whitening X, which
+avoids forming XᵀX and also tells which functions a singular design cannot estimate.
+"""
 
 import numbers
-from typing import TYPE_CHECKING, Any
+from typing import TypeAlias, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike, NDArray
 
+from oedcone.compiler.experiment import Experiment
 from oedcone.core.basis import Basis
 from oedcone.core.linalg import Array, weighted
 from oedcone.core.regressors import Regressors
 from oedcone.errors import SpecificationError
+from oedcone.language.argument_types import TableLike
 from oedcone.language.spaces.space import Space
+from oedcone.report.evaluation import Evaluation
 
-if TYPE_CHECKING:
-    from oedcone.report.result import Result
-
-
-def _runs(result: "Result", runs: Any, sigma: Any) -> float | None:
-    """The number of new runs: as asked, or as the design or its problem has it."""
-    for name, given in (("runs", 1 if runs is None else runs), ("sigma", sigma)):
-        if not isinstance(given, numbers.Real) or not 0 < float(given) < np.inf:
-            raise SpecificationError(f"{name} must be a positive number: got {given!r}.")
-    evaluation, compiled = result._evaluation, result._compiled
-    if runs is not None or evaluation.counts is not None:
-        return float(
-            runs if runs is not None or evaluation.counts is None else evaluation.counts.sum()
-        )
-    return (
-        None
-        if compiled.specification.runs is None
-        else float(evaluation.weights.sum() * compiled.runs)
-    )
+PointsLike: TypeAlias = Space | TableLike | ArrayLike
+"""Points to predict at: a space, a table, or the values of the model's only factor."""
 
 
-def _spreads(result: "Result", runs: float, functions: list[Array]) -> list[Array]:
-    """Per scenario, rows S with SSᵀ the functions' covariance; inf where one is not estimable."""
-    experiment, found = result._compiled.experiment, []
-    for rows, old, wanted in zip(experiment.rows, experiment.old, functions, strict=True):
-        made = np.vstack(
-            [
-                weighted(
-                    Regressors(rows).take(result._evaluation.index),
-                    runs * result._evaluation.shares,
-                ),
-                old,
-            ]
-        )
-        basis = Basis.of(made)
-        spread = np.column_stack([basis.whiten(wanted) / np.sqrt(len(made)), np.zeros(len(wanted))])
-        spread[basis.breaks(wanted).any(axis=1)] = np.inf
-        found.append(spread)
-    return found
-
-
-def _of_parameters(result: "Result", runs: float) -> tuple[list[Array], pd.Index]:
-    experiment = result._compiled.experiment
-    names = pd.Index(experiment.fitted.parameters, name="parameter")
-    return _spreads(result, runs, [np.eye(len(names))] * len(experiment.rows)), names
-
-
-def standard_errors(result: "Result", runs: Any, sigma: Any) -> Any:
-    runs = _runs(result, runs, sigma)
+def standard_errors(
+    evaluation: Evaluation, runs: float | None, sigma: float
+) -> "pd.Series[float] | pd.DataFrame":
+    """The standard errors by parameter, with a row for each scenario if there are several."""
+    _check_runs_and_sigma(runs, sigma)
+    runs = _new_runs(evaluation, runs)
     if runs is None:
         raise SpecificationError("An approximate design has no size: pass runs=, as in runs=24.")
-    spreads, names = _of_parameters(result, runs)
+    roots = _parameter_roots(evaluation, runs)
     errors = pd.DataFrame(
-        [sigma * np.linalg.norm(spread, axis=1) for spread in spreads], columns=names
+        [sigma * np.linalg.norm(root, axis=1) for root in roots],
+        columns=_parameter_names(evaluation),
     )
-    return (
-        errors.iloc[0].rename("standard error")
-        if len(errors) == 1
-        else errors.rename_axis("scenario")
-    )
+    if len(errors) == 1:
+        return errors.iloc[0].rename("standard error")
+    return errors.rename_axis("scenario")
 
 
-def correlations(result: "Result") -> pd.DataFrame:
-    spreads, names = _of_parameters(result, _runs(result, None, 1) or 1.0)
-    with np.errstate(invalid="ignore"):
-        units = [spread / np.linalg.norm(spread, axis=1, keepdims=True) for spread in spreads]
-    frames = [pd.DataFrame(unit @ unit.T, index=names, columns=names) for unit in units]
+def correlations(evaluation: Evaluation) -> pd.DataFrame:
+    """The correlation matrix of the estimates, stacked by scenario if there are several."""
+    names = _parameter_names(evaluation)
+    roots = _parameter_roots(evaluation, _new_runs(evaluation, None) or 1.0)
+    with np.errstate(invalid="ignore"):  # A parameter that is not estimable gives inf / inf.
+        unit_rows = [root / np.linalg.norm(root, axis=1, keepdims=True) for root in roots]
+    frames = [pd.DataFrame(rows @ rows.T, index=names, columns=names) for rows in unit_rows]
     return frames[0] if len(frames) == 1 else pd.concat(dict(enumerate(frames)), names=["scenario"])
 
 
-def prediction_variance(result: "Result", points: Any, runs: Any, sigma: Any) -> Array:
-    experiment = result._compiled.experiment
-    if (
-        np.ndim(points) == 1
-        and len(experiment.fitted.factors) == 1
-        and np.isscalar(next(iter(points), None))
-    ):
-        points = {experiment.fitted.factors[0]: np.asarray(points)}
-    table = experiment.table if points is None else Space(points)._table
-    if points is not None:
-        experiment.check_pointwise()
-    rows = [
-        experiment.finite(np.asarray(x), table, "point")
-        for x in experiment.fitted.predictors(table)
+def prediction_variance(
+    evaluation: Evaluation, points: PointsLike | None, runs: float | None, sigma: float
+) -> NDArray[np.float64]:
+    """The variance of each point's prediction, summed over responses and averaged over a prior."""
+    experiment = evaluation.compiled.experiment
+    table = experiment.table if points is None else _table_of(points, experiment)
+    predictors = [
+        experiment.finite(np.asarray(rows), table, "point")
+        for rows in experiment.fitted.predictors(table)
     ]
-    flat = [x.reshape(-1, x.shape[2]) for x in rows]
-    spreads = _spreads(result, _runs(result, runs, sigma) or 1.0, flat)
-    variances = [np.square(spread).reshape(len(table), -1).sum(axis=1) for spread in spreads]
+    _check_runs_and_sigma(runs, sigma)
+    functions = [rows.reshape(-1, rows.shape[2]) for rows in predictors]
+    roots = _covariance_roots(evaluation, _new_runs(evaluation, runs) or 1.0, functions)
+    variances = [np.square(root).reshape(len(table), -1).sum(axis=1) for root in roots]
     return np.asarray(sigma**2 * (experiment.fitted.probabilities @ variances))
+
+
+def _table_of(points: PointsLike, experiment: Experiment) -> pd.DataFrame:
+    """The user's points as a table, once the model is known to apply away from its candidates."""
+    factors = experiment.fitted.factors
+    values = cast("list[object]", points)  # Anything of one dimension can be iterated.
+    if np.ndim(values) == 1 and len(factors) == 1 and np.isscalar(next(iter(values), None)):
+        points = {factors[0]: np.asarray(values)}
+    table = Space(cast("Space | TableLike", points))._table
+    experiment.check_pointwise()
+    return table
+
+
+def _check_runs_and_sigma(runs: float | None, sigma: float) -> None:
+    if runs is not None:
+        _check_positive("runs", runs)
+    _check_positive("sigma", sigma)
+
+
+def _check_positive(name: str, given: object) -> None:
+    if not isinstance(given, numbers.Real) or not 0 < float(given) < np.inf:
+        raise SpecificationError(f"{name} must be a positive number: got {given!r}.")
+
+
+def _new_runs(evaluation: Evaluation, asked: float | None) -> float | None:
+    """The number of new runs: as asked, or else as the design or its problem has it, if at all."""
+    if asked is not None:
+        return float(asked)
+    if evaluation.counts is not None:
+        return float(evaluation.counts.sum())
+    if evaluation.compiled.specification.runs is None:
+        return None
+    return float(evaluation.weights.sum() * evaluation.compiled.runs)
+
+
+def _parameter_names(evaluation: Evaluation) -> "pd.Index[str]":
+    return pd.Index(evaluation.compiled.experiment.fitted.parameters, name="parameter")
+
+
+def _parameter_roots(evaluation: Evaluation, runs: float) -> list[Array]:
+    """For each scenario, the root S of the covariance of the parameters themselves."""
+    experiment = evaluation.compiled.experiment
+    identity = np.eye(len(experiment.fitted.parameters))
+    return _covariance_roots(evaluation, runs, [identity] * len(experiment.rows))
+
+
+def _covariance_roots(evaluation: Evaluation, runs: float, functions: list[Array]) -> list[Array]:
+    """For each scenario and its matrix L, the root S. A function that is not estimable gets inf."""
+    experiment = evaluation.compiled.experiment
+    roots = []
+    for rows, existing, wanted in zip(experiment.rows, experiment.old, functions, strict=True):
+        new = weighted(Regressors(rows).take(evaluation.index), runs * evaluation.shares)
+        model_matrix = np.vstack([new, existing])
+        basis = Basis.of(model_matrix)
+        root = basis.whiten(wanted) / np.sqrt(len(model_matrix))
+        # A further column gives the inf a place even if the design has rank 0.
+        root = np.column_stack([root, np.zeros(len(wanted))])
+        root[basis.breaks(wanted).any(axis=1)] = np.inf
+        roots.append(root)
+    return roots

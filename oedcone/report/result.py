@@ -13,17 +13,18 @@ from oedcone.core.regressors import Regressors
 from oedcone.display.blocks import Block, Displayed, Facts, Heading, counted, number
 from oedcone.language.criteria import I, Single
 from oedcone.language.spaces.space import Space
+from oedcone.report import precision
 from oedcone.report.by_constraint import ByConstraint, Price
 from oedcone.report.certificate import Certificate, percent
 from oedcone.report.design import Design
+from oedcone.report.equivalence import Equivalence
 from oedcone.report.evaluation import Evaluation, frozen
+from oedcone.report.explanation import Explanation, explain
+from oedcone.report.support import PossibleSupport, possible_support
 from oedcone.tracebacks import public_class
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from oedcone.report.explanation import Explanation
-    from oedcone.report.support import PossibleSupport
 
 
 @public_class
@@ -181,18 +182,14 @@ class Result(Displayed):
 
     def explain(self) -> "Explanation":
         """The equivalence theorem of this very problem in words, with its numbers."""
-        from oedcone.report.explanation import explain
-
-        return explain(self)
+        return explain(self._equivalence())
 
     def possible_support(self) -> "PossibleSupport":
         """Every candidate that supports some c-optimal design, and whether the design is unique.
 
         For the c criterion with one response and no side constraints.
         """
-        from oedcone.report.support import possible_support
-
-        return possible_support(self)
+        return possible_support(self._certificate._compiled)
 
     def standard_errors(self, runs: float | None = None, sigma: float = 1.0) -> Any:
         """The estimates' standard errors, by parameter, for errors of standard deviation `sigma`.
@@ -200,15 +197,11 @@ class Result(Displayed):
         `runs` is needed for an approximate design. What the design cannot estimate gets inf.
         With a `Prior` there is a row per scenario.
         """
-        from oedcone.report import precision
-
-        return precision.standard_errors(self, runs, sigma)
+        return precision.standard_errors(self._evaluation, runs, sigma)
 
     def correlations(self) -> pd.DataFrame:
         """The estimates' correlation matrix; with a `Prior`, one per scenario."""
-        from oedcone.report import precision
-
-        return precision.correlations(self)
+        return precision.correlations(self._evaluation)
 
     def prediction_variance(
         self, points: Any = None, runs: float | None = None, sigma: float = 1.0
@@ -218,9 +211,10 @@ class Result(Displayed):
         Without `runs`, an approximate design gives the variance for one run, as I and G count it.
         Several responses are summed, and a `Prior` is averaged.
         """
-        from oedcone.report import precision
+        return precision.prediction_variance(self._evaluation, points, runs, sigma)
 
-        return precision.prediction_variance(self, points, runs, sigma)
+    def _equivalence(self) -> Equivalence:
+        return Equivalence(self._evaluation, self._certificate, self._tol)
 
     def _facts(self) -> list[tuple[str, str]]:
         specification, certificate = self._compiled.specification, self._certificate

@@ -1,25 +1,47 @@
 """All the points that a c-optimal design can use."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from oedcone.core.linalg import Array
+from oedcone.compiler.compiled import CompiledProblem
 from oedcone.core.threads import one_blas_thread
 from oedcone.display.blocks import Block, Displayed, Heading, Table, counted
 from oedcone.errors import UnsupportedError
 from oedcone.solvers import simplex
-
-if TYPE_CHECKING:
-    from oedcone.report.result import Result
+from oedcone.tracebacks import public_class
 
 
+@public_class
 @dataclass(frozen=True, eq=False, repr=False)
 class PossibleSupport(Displayed):
-    """The candidates' numbers, their rows of the space, and whether just one design is optimal."""
+    """The candidates that have a positive weight in at least one c-optimal design.
 
-    indices: Array
+    Get it from `Result.possible_support`. Its `len` is the number of these candidates.
+
+    Attributes
+    ----------
+    indices : numpy.ndarray
+        The numbers of the candidates, counted from 0.
+    points : pandas.DataFrame
+        Their rows of the space.
+    is_unique : bool
+        Whether just one design is optimal.
+
+    Examples
+    --------
+    Any design with a mean of 0 estimates the intercept of a line equally well.
+
+    >>> import oedcone as oed
+    >>> problem = oed.Problem(oed.Space.grid(x=[-1, 0, 1]), oed.Linear("x"), oed.c([1, 0]))
+    >>> support = problem.solve().possible_support()
+    >>> support.indices.tolist(), support.is_unique
+    ([0, 1, 2], False)
+    """
+
+    indices: NDArray[np.intp]
     points: pd.DataFrame
     is_unique: bool
 
@@ -32,10 +54,11 @@ class PossibleSupport(Displayed):
         return [heading, Table(self.points, labelled=True, most=12)]
 
 
-def possible_support(result: "Result") -> PossibleSupport:
-    compiled, program = result.certificate._compiled, result.certificate._program
-    if reason := simplex.Simplex().refusal(program):
+def possible_support(compiled: CompiledProblem) -> PossibleSupport:
+    """Find the possible support by the simplex method, whichever method solved the problem."""
+    reason = simplex.Simplex().refusal(compiled.program)
+    if reason:
         raise UnsupportedError(f"possible_support() rests on the simplex method, and {reason}.")
     with one_blas_thread():
-        index, unique = simplex.possible_support(program)
-    return PossibleSupport(index, compiled.experiment.table.iloc[index], unique)
+        index, is_unique = simplex.possible_support(compiled.program)
+    return PossibleSupport(index, compiled.experiment.table.iloc[index], is_unique)

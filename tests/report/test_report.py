@@ -15,7 +15,7 @@ import oedcone as oed
         ({"criterion": oed.c([0.3, 0.4, 0.3])}, ["Elfving", "threshold is 0.16,"]),
         ({"criterion": oed.G()}, ["theorem for G", "threshold is 3,"]),
         ({"criterion": oed.D(of=["x", "I(x**2)"])}, ["subsystem", "threshold is 2,"]),
-        ({"criterion": oed.maximin(oed.D(), oed.A())}, ["several aims"]),
+        ({"criterion": oed.maximin(oed.D(), oed.A())}, ["several objectives"]),
         (
             {"constraints": [oed.weights <= 0.2]},
             ["box-constrained", "upper bound", "binds at 3 of 21"],

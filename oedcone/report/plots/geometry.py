@@ -8,7 +8,6 @@ from oedcone.core.linalg import Array, spread
 from oedcone.core.regressors import Regressors
 from oedcone.errors import UnsupportedError
 from oedcone.language.arguments import real_array
-from oedcone.report.equivalence import Equivalence
 from oedcone.report.plots.style import BLUE, GREEN, GREY, RED, legend, new_axes, text
 from oedcone.solvers.conic.scope import elfving_refusal
 from oedcone.tracebacks import public
@@ -59,8 +58,8 @@ def ellipsoid(source: Any, ax: Any = None, *, points: Any = None) -> Any:
         _ellipse(ax, source.centre, source.shape, 1.0, np.inf, color=BLUE, label="ellipse")
         legend(ax)
         return ax
-    view = Equivalence(source)
-    experiment, witness = view.certificate._compiled.experiment, view.certificate.witness
+    view = source._equivalence()
+    experiment, witness = view.shown._compiled.experiment, view.shown.witness
     names, rows = experiment.fitted.parameters, Regressors(experiment.rows[0])
     plain = (
         witness.ndim == 2 and rows.responses == 1 and len(names) in (2, 3) and not view.is_adjusted
@@ -77,7 +76,7 @@ def ellipsoid(source: Any, ax: Any = None, *, points: Any = None) -> Any:
         np.zeros(2),
         view.threshold,
     )
-    cloud, support, weights = regressors[:, -2:], regressors[view.support, -2:], view.weights
+    cloud, support, weights = regressors[:, -2:], regressors[view.support, -2:], view.shares
     if len(names) == 3:  # The slice where the first regressor is 1.
         centre = -np.linalg.lstsq(shape, witness[1:, 0])[0]
         level -= witness[0, 0] + witness[0, 1:] @ centre

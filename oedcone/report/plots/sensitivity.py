@@ -26,7 +26,7 @@ def sensitivity(result: "Result", ax: Any = None) -> Any:
     One numeric factor gives a curve, two give contours, a three-part mixture a triangle, and up to
     six categories a panel each (`ax` may then be that many axes). Anything else is ranked.
     """
-    view = Equivalence(result)
+    view = result._equivalence()
     numeric, categories = _factors(view)
     groups = {"": np.arange(len(view.table))}
     if categories:
@@ -74,7 +74,7 @@ def sensitivity(result: "Result", ax: Any = None) -> Any:
 
 def _factors(view: Equivalence) -> tuple[list[str], list[str]]:
     """The factors that vary: the model's, and others if candidates differ by those alone."""
-    experiment, table = view.certificate._compiled.experiment, view.table
+    experiment, table = view.shown._compiled.experiment, view.table
     sample = table.iloc[spread(len(table), MAX_POINTS)]
     names = [name for name in experiment.fitted.factors if sample[name].nunique() > 1]
     listed = sample[sample.index < len(experiment.space)]
@@ -94,9 +94,9 @@ def _height(view: Equivalence) -> str:
 def _title(result: "Result", view: Equivalence) -> str:
     criterion = result._compiled.specification.criterion
     name = text(criterion) if len(repr(criterion)) <= 28 else type(criterion).__name__
-    if view.is_borrowed or not result.is_feasible:
+    if view.shows_optimum or not result.is_feasible:
         verdict = result.certificate._verdict(result._tol)
-        return f"{name}: {verdict}" + " (the optimum's sensitivity)" * view.is_borrowed
+        return f"{name}: {verdict}" + " (the optimum's sensitivity)" * view.shows_optimum
     searched = "" if result.certificate.is_proof else " (by search)"
     return f"{name}: efficiency ≥ {percent(result.efficiency_bound)}{searched}"
 
@@ -137,7 +137,7 @@ def _finish(axes: list[Any], names: list[str], title: str, *, own_figure: bool) 
 
 def _support(ax: Any, view: Equivalence, rows: Array, x: Array, y: Array) -> None:
     """Markers with areas that follow the weights; `x` and `y` go with `rows`."""
-    weight = view.weight[rows] / view.weight.max(initial=1e-300)
+    weight = view.weights[rows] / view.weights.max(initial=1e-300)
     upper = view.at_upper[rows]
     lower = view.at_lower[rows] & ~upper
     kinds = (
@@ -167,9 +167,9 @@ def _threshold(ax: Any, view: Equivalence) -> None:
 
 def _thinned(view: Equivalence, rows: Array) -> Array:
     kept = union(
-        spread(len(rows), MAX_POINTS), np.array([0, len(rows) - 1, view.heights[rows].argmax()])
+        spread(len(rows), MAX_POINTS), np.array([0, len(rows) - 1, view.sensitivity[rows].argmax()])
     )
-    heavy = np.flatnonzero(view.weight[rows])
+    heavy = np.flatnonzero(view.weights[rows])
     return np.asarray(rows[union(kept, heavy[spread(len(heavy), 2000)])])
 
 
@@ -178,26 +178,28 @@ def _curve(ax: Any, view: Equivalence, rows: Array, name: str, label: str, j: in
     x = view.table[name].to_numpy(float)[rows]
     rows, x = rows[np.argsort(x, kind="stable")], np.sort(x)
     dots = "." if len(rows) <= 40 else None
-    ax.plot(x, view.heights[rows], marker=dots, label=label or _height(view), **series(j))
+    ax.plot(x, view.sensitivity[rows], marker=dots, label=label or _height(view), **series(j))
     _threshold(ax, view)
-    _support(ax, view, rows, x, view.heights[rows])
+    _support(ax, view, rows, x, view.sensitivity[rows])
     ax.set_xlabel(text(name))
     if x[0] > 0 and x[-1] > 100 * x[0] and np.median(x) < x[-1] / 8:  # Levels on a log scale.
         ax.set_xscale("log")
 
 
 def _ranked(ax: Any, view: Equivalence) -> None:
-    order = np.argsort(-view.heights, kind="stable")
+    order = np.argsort(-view.sensitivity, kind="stable")
     rank = np.empty(len(order), dtype=np.intp)
     rank[order] = np.arange(1, len(order) + 1)
     shown = union(np.geomspace(1, len(order), 2000).round().astype(np.intp) - 1)
     dots = "." if len(order) <= 60 else None
-    ax.plot(shown + 1, view.heights[order[shown]], color=BLUE, marker=dots, label=_height(view))
+    ax.plot(shown + 1, view.sensitivity[order[shown]], color=BLUE, marker=dots, label=_height(view))
     _threshold(ax, view)
-    _support(ax, view, view.support, rank[view.support], view.heights[view.support])
+    _support(ax, view, view.support, rank[view.support], view.sensitivity[view.support])
     if len(order) > max(200, 10 * len(view.support)):
         ax.set_xscale("log")
-    if np.ptp(view.heights) < 1e-3 * abs(view.threshold):  # Or rounding noise would fill the axis.
+    if np.ptp(view.sensitivity) < 1e-3 * abs(
+        view.threshold
+    ):  # Or rounding noise would fill the axis.
         ax.set_ylim(sorted([0, 1.15 * view.threshold]))
     ax.set_xlabel("candidates, ranked by sensitivity")
 
@@ -214,7 +216,10 @@ def _surface(ax: Any, view: Equivalence, rows: Array, names: list[str]) -> Any:
     else:
         ax.set(xlabel=text(names[0]), ylabel=text(names[1]))
     x, y = points.T
-    low, high = min(view.heights.min(), view.threshold), max(view.heights.max(), view.threshold)
+    low, high = (
+        min(view.sensitivity.min(), view.threshold),
+        max(view.sensitivity.max(), view.threshold),
+    )
     margin = 1e-3 * max(abs(high), high - low)
     levels = MaxNLocator(12).tick_values(low - margin, high + margin)
     unit = (points - points.min(axis=0)) / np.maximum(np.ptp(points, axis=0), 1e-300)
@@ -225,7 +230,7 @@ def _surface(ax: Any, view: Equivalence, rows: Array, names: list[str]) -> Any:
         or np.linalg.matrix_rank(unit - unit[0], 1e-6) < 2
     ):
         drawn = ax.scatter(
-            x, y, 420, view.heights[rows], cmap="cividis", vmin=levels[0], vmax=levels[-1]
+            x, y, 420, view.sensitivity[rows], cmap="cividis", vmin=levels[0], vmax=levels[-1]
         )
         ax.margins(0.12)
     else:
@@ -235,11 +240,11 @@ def _surface(ax: Any, view: Equivalence, rows: Array, names: list[str]) -> Any:
         # Long triangles would paint over what `where` has cut out.
         mask = longest > max(3 * np.quantile(longest, 0.9), 0.05)
         mesh = Triangulation(x[distinct], y[distinct], triangles, mask)
-        drawn = ax.tricontourf(mesh, view.heights[rows][distinct], levels, cmap="cividis")
-        if view.heights[rows].max() > view.threshold + margin > view.heights[rows].min():
+        drawn = ax.tricontourf(mesh, view.sensitivity[rows][distinct], levels, cmap="cividis")
+        if view.sensitivity[rows].max() > view.threshold + margin > view.sensitivity[rows].min():
             ax.tricontour(
                 mesh,
-                view.heights[rows][distinct],
+                view.sensitivity[rows][distinct],
                 [view.threshold + margin],
                 colors=RED,
                 linewidths=1,

@@ -20,6 +20,7 @@ from oedcone.report.design import Design
 from oedcone.report.equivalence import Equivalence
 from oedcone.report.evaluation import Evaluation, frozen
 from oedcone.report.explanation import Explanation, explain
+from oedcone.report.plots.sensitivity import draw_sensitivity
 from oedcone.report.support import PossibleSupport, possible_support
 from oedcone.tracebacks import public_class
 
@@ -176,9 +177,7 @@ class Result(Displayed):
 
     def plot(self, ax: "Axes | None" = None) -> Any:
         """Draw the equivalence theorem; returns the axes, or an array of them for panels."""
-        from oedcone.report.plots.sensitivity import sensitivity
-
-        return sensitivity(self, ax)
+        return draw_sensitivity(self._equivalence(), ax)
 
     def explain(self) -> "Explanation":
         """The equivalence theorem of this very problem in words, with its numbers."""

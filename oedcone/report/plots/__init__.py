@@ -1,1 +1,1 @@
-"""The plots. matplotlib is imported when one is first drawn."""
+"""The drawing behind `oedcone.plots`. matplotlib is imported when the first plot is drawn."""

@@ -1,114 +1,105 @@
 """Curves that compare: methods in time, a search with its bound, designs, and constraint levels."""
 
-from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
-from oedcone.core.arguments import check_choice
-from oedcone.core.linalg import union
-from oedcone.errors import InfeasibleError, NotEstimableError, UnsupportedError
-from oedcone.language.arguments import real_array
+from oedcone.core.linalg import Array
 from oedcone.language.spaces.space import Space
-from oedcone.report.plots.style import BLUE, GREY, RED, by_name, legend, new_axes, series, text
-from oedcone.tracebacks import public
+from oedcone.report.evaluation import Evaluation
+from oedcone.report.plots.style import BLUE, GREY, RED, add_legend, line_style, log_spaced
+from oedcone.report.precision import prediction_variance
 
 if TYPE_CHECKING:
-    from oedcone.report.result import Result
+    from matplotlib.axes import Axes
+
+SMALLEST_GAP = 1e-12
+"""A logarithmic axis cannot show a gap of 0, and the bounds allow this much for rounding."""
+
+MAX_ITERATIONS_DRAWN = 600
+"""A longer history is thinned, since more vertices would not change the picture."""
+
+FRACTIONS_DRAWN = 400
+"""The number of quantiles that make up the curve of a prediction variance."""
 
 
-@public
-def convergence(results: Any, ax: Any = None, *, against: str = "iteration") -> Any:
-    """The least gap so far, 1 − efficiency bound, against "iteration" or "seconds".
-
-    `results` is a dict or list of results, or a cross-check.
-    """
-    check_choice("against", against, ("iteration", "seconds"))
-    named, ax = by_name(results), new_axes(ax)
-    for j, (name, result) in enumerate(named.items()):
-        history = result.history
-        gap = np.minimum.accumulate(np.maximum(1 - history["efficiency_bound"].to_numpy(), 1e-12))
+def draw_convergence(ax: Axes, histories: Mapping[str, pd.DataFrame], against: str) -> None:
+    """Draw the least gap so far for each history, by "iteration" or by "seconds"."""
+    for position, (label, history) in enumerate(histories.items()):
+        gaps = np.maximum(1 - history["efficiency_bound"].to_numpy(), SMALLEST_GAP)
+        least_gaps = np.minimum.accumulate(gaps)
         x = history.index.to_numpy() + 1.0
         if against == "seconds":  # Steps that were noted together share a time: spread them out.
-            ends = history.drop_duplicates("seconds", keep="last")
-            x = np.interp(x, ends.index + 1, ends["seconds"])
-        shown = union(np.geomspace(1, len(x), 600).round().astype(np.intp) - 1)
+            batch_ends = history.drop_duplicates("seconds", keep="last")
+            x = np.interp(x, batch_ends.index + 1, batch_ends["seconds"])
+        shown = log_spaced(len(x), MAX_ITERATIONS_DRAWN)
         ax.loglog(
-            x[shown], gap[shown], marker="o", markersize=4, markevery=[-1], label=name, **series(j)
+            x[shown],
+            least_gaps[shown],
+            marker="o",
+            markersize=4,
+            markevery=[-1],
+            label=label,
+            **line_style(position),
         )
     ax.set(xlabel=against, ylabel="gap: 1 − efficiency bound")
-    legend(ax)
-    return ax
+    add_legend(ax)
 
 
-@public
-def search(result: "Result", ax: Any = None) -> Any:
-    """The best exact design so far and the bound on all others, as the tree grows."""
-    history = result.history
-    if "nodes" not in history.columns:
-        raise UnsupportedError("This plot is for a result of branch and bound.")
-    ax, history = new_axes(ax), history[history["efficiency_bound"] > 0]
-    nodes, value = history["nodes"] + 1, history["value"]
+def draw_search(ax: Axes, history: pd.DataFrame) -> None:
+    """Draw the best value and the upper bound from the history of a tree search."""
+    history = history[history["efficiency_bound"] > 0]
+    nodes = history["nodes"] + 1  # The axis is logarithmic, and the count starts at 0.
+    value = history["value"]
     bound = value / history["efficiency_bound"]
     ax.step(nodes, bound, where="post", color=RED, linestyle="--", label="proven bound")
     ax.step(nodes, value, where="post", color=BLUE, label="best design")
     ax.fill_between(nodes, value, bound, step="post", color=GREY, alpha=0.15, linewidth=0)
     ax.set(xscale="log", xlabel="nodes", ylabel="value")
-    legend(ax)
-    return ax
+    add_legend(ax)
 
 
-@public
-def fraction_of_design_space(results: Any, ax: Any = None, *, over: Any = None) -> Any:
-    """For each design, the share of the space where its prediction variance stays below a level.
-
-    The variance is scaled by the number of runs. `over` replaces the candidates.
-    """
-    named, ax = by_name(results), new_axes(ax)
-    for j, (name, result) in enumerate(named.items()):
-        experiment = result._compiled.experiment
-        space, runs = experiment.space if over is None else Space(over), result._evaluation.counts
-        runs = result._compiled.runs if runs is None else runs.sum()
-        points, mass = space._region.quadrature() if space._region else (space, None)
-        variance = (runs + experiment.old_runs) * result.prediction_variance(points, runs)
-        fraction = np.linspace(0, 1, 400)
-        ax.plot(
-            fraction,
-            np.quantile(variance, fraction, method="inverted_cdf", weights=mass),
-            label=name,
-            **series(j),
-        )
+def draw_variance_quantiles(
+    ax: Axes, evaluations: Mapping[str, Evaluation], over: Space | None
+) -> None:
+    """Draw each design's scaled prediction variance against the fraction of the space below it."""
+    fractions = np.linspace(0, 1, FRACTIONS_DRAWN)
+    for position, (label, evaluation) in enumerate(evaluations.items()):
+        variances, masses = _scaled_variances(evaluation, over)
+        quantiles = np.quantile(variances, fractions, method="inverted_cdf", weights=masses)
+        ax.plot(fractions, quantiles, label=label, **line_style(position))
     ax.set(xlabel="fraction of the design space", ylabel="prediction variance × runs", xlim=(0, 1))
-    legend(ax)
-    return ax
+    add_legend(ax)
 
 
-@public
-def tradeoff(
-    problem: Any, constraint: Callable[[float], Any], levels: Iterable[float], ax: Any = None
-) -> Any:
-    """The efficiency that is left when `constraint(level)` joins the problem, for each level.
+def _scaled_variances(evaluation: Evaluation, over: Space | None) -> tuple[Array, Array | None]:
+    """The prediction variances times the number of all runs, and their masses if not equal."""
+    experiment = evaluation.compiled.experiment
+    space = experiment.space if over is None else over
+    counts = evaluation.counts
+    runs = evaluation.compiled.runs if counts is None else float(counts.sum())
+    points, masses = (space, None) if space._region is None else space._region.quadrature()
+    variances = prediction_variance(evaluation, points, runs, sigma=1.0)
+    return (runs + experiment.old_runs) * variances, masses
 
-    Efficiency is against the problem as it is. Levels that admit no design are marked at 0.
-    """
-    x, values = np.sort(real_array(list(levels), "levels")), []
-    best, ax = problem.solve().value, new_axes(ax)
-    for level in x:
-        try:
-            added = constraint(float(level))
-            values.append(problem.replace(constraints=[*problem.constraints, added]).solve().value)
-        except (InfeasibleError, NotEstimableError):
-            values.append(np.nan)
-    ax.plot(x, np.array(values) / best, color=BLUE, marker="o", markersize=4, label="best design")
-    if (lost := np.isnan(values)).any():
-        edge = ax.get_xaxis_transform()
+
+def draw_tradeoff(ax: Axes, levels: Array, efficiencies: Array) -> None:
+    """Draw the efficiency at each level of a constraint. A NaN becomes a cross on the x axis."""
+    ax.plot(levels, efficiencies, color=BLUE, marker="o", markersize=4, label="best design")
+    impossible = levels[np.isnan(efficiencies)]
+    if len(impossible):
         ax.plot(
-            x[lost], 0 * x[lost], "x", color=RED, transform=edge, clip_on=False, label="no design"
+            impossible,
+            0 * impossible,
+            "x",
+            color=RED,
+            transform=ax.get_xaxis_transform(),
+            clip_on=False,
+            label="no design",
         )
-        legend(ax)
+        add_legend(ax)
     ax.axhline(1, color=GREY, linestyle="--", linewidth=1)
-    ax.set(
-        xlabel=text(added.label or added.text.rpartition(" ")[0] + " level") if len(x) else "",
-        ylabel=f"efficiency under {text(problem.criterion)}",
-    )
-    return ax

@@ -1,269 +1,179 @@
-"""The equivalence theorem as a picture: a curve, contours, a triangle, panels or a ranking."""
+"""The equivalence theorem as a picture: choose its kind, and lay out its panels.
 
-from typing import TYPE_CHECKING, Any
+The numeric factors decide between a curve and a surface, and each combination of the categorical
+factors gets a panel. Where that cannot be drawn, the candidates are ranked by their sensitivity.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
 
-from oedcone.core.linalg import Array, spread, union
+from oedcone.core.linalg import Array, spread
 from oedcone.language.quantities import is_numeric
 from oedcone.report.certificate import percent
 from oedcone.report.equivalence import Equivalence
-from oedcone.report.plots.style import BLUE, GREY, ORANGE, RED, legend, new_axes, series, text
-from oedcone.tracebacks import public
+from oedcone.report.plots.panels import (
+    MAX_POINTS,
+    draw_curve,
+    draw_ranking,
+    draw_surface,
+    sensitivity_label,
+)
+from oedcone.report.plots.style import FIGURE_WIDTH, RED, add_legend, literal, prepare_axes
 
 if TYPE_CHECKING:
-    from oedcone.report.result import Result
+    from matplotlib.axes import Axes
+
+SeveralAxes: TypeAlias = Sequence["Axes"] | NDArray[np.object_]
+"""A list of axes, or the array of them that `matplotlib.pyplot.subplots` returns."""
+
+AxesOrPanels: TypeAlias = Any
+"""Axes, or an array of them: the problem's factors decide, so a type checker cannot tell."""
 
 MAX_PANELS = 6
-MAX_POINTS = 20_000
-_TRIANGLE = np.array([[0.0, 0.0], [1.0, 0.0], [0.5, 0.75**0.5]])
+"""Two rows of three panels fill a notebook's width."""
+
+MAX_NAME_LENGTH = 28
+"""A criterion with a longer text would not fit in the title, and goes by its kind alone."""
+
+# The heights of the two kinds of panel, in inches.
+CURVE_HEIGHT = 3.4
+SURFACE_HEIGHT = 4.2
 
 
-@public
-def sensitivity(result: "Result", ax: Any = None) -> Any:
-    """The sensitivity with its threshold and the support; under constraints, net of multipliers.
+def draw_sensitivity(equivalence: Equivalence, ax: Axes | SeveralAxes | None) -> AxesOrPanels:
+    """Draw the picture that suits the factors and the given axes, and return the axes used."""
+    numeric, categorical = _varying_factors(equivalence)
+    groups = _groups(equivalence.table, categorical)
+    given: list[Axes] | None = None if ax is None else list(np.ravel(np.asarray(ax, dtype=object)))
+    is_single = ax is not None and np.ndim(np.asarray(ax, dtype=object)) == 0
 
-    One numeric factor gives a curve, two give contours, a three-part mixture a triangle, and up to
-    six categories a panel each (`ax` may then be that many axes). Anything else is ranked.
-    """
-    view = result._equivalence()
-    numeric, categories = _factors(view)
-    groups = {"": np.arange(len(view.table))}
-    if categories:
-        found = view.table.groupby(categories, observed=True, dropna=False).indices
-        groups = {
-            ", ".join(
-                f"{text(n)} = {text(v)}"
-                for n, v in zip(categories, key if isinstance(key, tuple) else [key], strict=True)
-            ): rows
-            for key, rows in found.items()
-        }
-    mixture = len(numeric) == 3 and np.allclose(view.table[numeric].sum(axis=1), 1)
-    single = ax is not None and not np.ndim(ax)
-    drawable = len(groups) <= MAX_PANELS and (len(numeric) in (1, 2) or mixture)
-    if not drawable or (
-        len(groups) > 1
-        and ax is not None
-        and np.size(ax) != len(groups)
-        and not (single and len(numeric) == 1)
-    ):
-        axes = [new_axes(np.ravel(ax)[0] if np.ndim(ax) else ax)]
-        _ranked(axes[0], view)
-    elif len(numeric) == 1:
-        axes = _panels(ax, 1 if single else len(groups), 3.4)
-        for j, (name, rows) in enumerate(groups.items()):
-            _curve(
-                axes[j % len(axes)],
-                view,
-                rows,
-                numeric[0],
-                name if len(axes) < len(groups) else "",
-                j * single,
-            )
+    is_curve = len(numeric) == 1
+    is_mixture = len(numeric) == 3 and np.allclose(equivalence.table[numeric].sum(axis=1), 1)
+    is_drawable = len(groups) <= MAX_PANELS and (is_curve or len(numeric) == 2 or is_mixture)
+    has_room = given is None or len(groups) in (1, len(given)) or (is_curve and is_single)
+
+    if not (is_drawable and has_room):
+        axes = [prepare_axes(None if given is None else given[0])]
+        draw_ranking(axes[0], equivalence)
+    elif is_curve and is_single and len(groups) > 1:
+        axes = _panels(given, 1, CURVE_HEIGHT)
+        for position, (name, rows) in enumerate(groups.items()):
+            draw_curve(axes[0], equivalence, rows, numeric[0], name, position)
+    elif is_curve:
+        axes = _panels(given, len(groups), CURVE_HEIGHT)
+        for panel, rows in zip(axes, groups.values(), strict=True):
+            draw_curve(panel, equivalence, rows, numeric[0])
     else:
-        axes = _panels(ax, len(groups), 4.2)
-        maps = [
-            _surface(one, view, rows, numeric)
-            for one, rows in zip(axes, groups.values(), strict=True)
-        ]
-        bar = axes[0].figure.colorbar(maps[0], ax=axes, label=_height(view), shrink=0.85)
-        bar.ax.axhline(view.threshold, color=RED, linewidth=2.5)
-    _finish(axes, list(groups), _title(result, view), own_figure=ax is None)
+        axes = _panels(given, len(groups), SURFACE_HEIGHT)
+        _draw_surfaces(axes, equivalence, groups, numeric)
+    _add_titles_and_legend(axes, list(groups), _title(equivalence), owns_figure=ax is None)
     return axes[0] if len(axes) == 1 else np.array(axes, dtype=object)
 
 
-def _factors(view: Equivalence) -> tuple[list[str], list[str]]:
-    """The factors that vary: the model's, and others if candidates differ by those alone."""
-    experiment, table = view.shown._compiled.experiment, view.table
+def _varying_factors(equivalence: Equivalence) -> tuple[list[str], list[str]]:
+    """The names of the numeric and of the categorical factors that vary.
+
+    They are the model's factors. If some candidates agree in all of those, the space's other
+    categorical factors count too, so that such candidates are not drawn on top of each other.
+    """
+    experiment = equivalence.shown._compiled.experiment
+    table = equivalence.table
     sample = table.iloc[spread(len(table), MAX_POINTS)]
     names = [name for name in experiment.fitted.factors if sample[name].nunique() > 1]
-    listed = sample[sample.index < len(experiment.space)]
-    if names and listed.duplicated(names).any():
-        names += [
-            n for n in experiment.space._factors if n not in names and not is_numeric(table[n])
-        ]
-    levels = experiment.fitted.categorical
-    numeric = [name for name in names if is_numeric(table[name]) and name not in levels]
+    candidates = sample[sample.index < len(experiment.space)]
+    if names and candidates.duplicated(names).any():
+        others = [name for name in experiment.space._factors if name not in names]
+        names += [name for name in others if not is_numeric(table[name])]
+    categorical = experiment.fitted.categorical
+    numeric = [name for name in names if is_numeric(table[name]) and name not in categorical]
     return numeric, [name for name in names if name not in numeric]
 
 
-def _height(view: Equivalence) -> str:
-    return "adjusted sensitivity" if view.is_adjusted else "sensitivity"
+def _groups(table: pd.DataFrame, factors: list[str]) -> dict[str, Array]:
+    """The rows of each combination of the factors' levels, under its title."""
+    if not factors:
+        return {"": np.arange(len(table))}
+    groups = {}
+    for key, rows in table.groupby(factors, observed=True, dropna=False).indices.items():
+        levels = key if isinstance(key, tuple) else (key,)
+        pairs = zip(factors, levels, strict=True)
+        title = ", ".join(f"{literal(factor)} = {literal(level)}" for factor, level in pairs)
+        groups[title] = np.asarray(rows)
+    return groups
 
 
-def _title(result: "Result", view: Equivalence) -> str:
-    criterion = result._compiled.specification.criterion
-    name = text(criterion) if len(repr(criterion)) <= 28 else type(criterion).__name__
-    if view.shows_optimum or not result.is_feasible:
-        verdict = result.certificate._verdict(result._tol)
-        return f"{name}: {verdict}" + " (the optimum's sensitivity)" * view.shows_optimum
-    searched = "" if result.certificate.is_proof else " (by search)"
-    return f"{name}: efficiency ≥ {percent(result.efficiency_bound)}{searched}"
-
-
-def _panels(ax: Any, count: int, height: float) -> list[Any]:
-    if ax is not None or count == 1:
-        return [
-            new_axes(one, (6.4, height + 0.6))
-            for one in (np.ravel(ax)[:count] if np.ndim(ax) else [ax])
-        ]
+def _panels(given: list[Axes] | None, count: int, height: float) -> list[Axes]:
+    """The first `count` of the given axes, or that many in a new figure."""
+    if given is not None:
+        return [prepare_axes(panel) for panel in given[:count]]
+    if count == 1:
+        return [prepare_axes(None, (FIGURE_WIDTH, height + 0.6))]
     import matplotlib.pyplot as plt
 
     columns = 2 if count in (2, 4) else 3
-    rows = -(-count // columns)
-    size = (1 + 3.3 * columns, 1 + (height - 1.1) * rows)
-    grid = plt.subplots(rows, columns, figsize=size, sharey=True, layout="constrained")[1].ravel()
-    for unused in grid[count:]:
+    rows = math.ceil(count / columns)
+    size = (1 + 3.3 * columns, 1 + (height - 1.1) * rows)  # The labels and legend are shared.
+    _, grid = plt.subplots(rows, columns, figsize=size, sharey=True, layout="constrained")
+    panels = grid.ravel()
+    for unused in panels[count:]:
         unused.remove()
-    return [new_axes(one) for one in grid[:count]]
+    return [prepare_axes(panel) for panel in panels[:count]]
 
 
-def _finish(axes: list[Any], names: list[str], title: str, *, own_figure: bool) -> None:
-    handles = {k: h for one in axes for h, k in zip(*one.get_legend_handles_labels(), strict=True)}
+def _draw_surfaces(
+    axes: list[Axes], equivalence: Equivalence, groups: dict[str, Array], factors: list[str]
+) -> None:
+    """Draw a surface in each panel, and one colour bar with the threshold marked on it."""
+    colours = [
+        draw_surface(panel, equivalence, rows, factors)
+        for panel, rows in zip(axes, groups.values(), strict=True)
+    ]
+    label = sensitivity_label(equivalence)
+    bar = axes[0].figure.colorbar(colours[0], ax=axes, label=label, shrink=0.85)
+    bar.ax.axhline(equivalence.threshold, color=RED, linewidth=2.5)
+
+
+def _title(equivalence: Equivalence) -> str:
+    """The criterion, with the efficiency bound or the reason why there is none."""
+    certificate = equivalence.certificate
+    criterion = equivalence.evaluation.compiled.specification.criterion
+    is_short = len(repr(criterion)) <= MAX_NAME_LENGTH
+    name = literal(criterion) if is_short else type(criterion).__name__
+    if equivalence.shows_optimum:
+        return f"{name}: {certificate._verdict(equivalence.tol)} (the optimum's sensitivity)"
+    if equivalence.evaluation.violations:
+        return f"{name}: {certificate._verdict(equivalence.tol)}"
+    caveat = "" if certificate.is_proof else " (by search)"
+    return f"{name}: efficiency ≥ {percent(certificate.efficiency_bound)}{caveat}"
+
+
+def _add_titles_and_legend(
+    axes: list[Axes], names: list[str], title: str, *, owns_figure: bool
+) -> None:
+    """Title the panels, and add one legend for all. A user's figure keeps its own title."""
+    entries = {}
+    for panel in axes:
+        handles, labels = panel.get_legend_handles_labels()
+        entries.update(dict(zip(labels, handles, strict=True)))
     if len(axes) == 1:
         axes[0].set_title(title, fontsize="medium")
-        legend(axes[0], 3, handles)
+        add_legend(axes[0], 3, entries)
         return
-    for one, name in zip(axes, names, strict=True):
-        one.set_title(name, fontsize="medium")
-        if own_figure and not one.get_subplotspec().is_first_col():
-            one.set_ylabel("")
-    if own_figure:
-        axes[0].figure.suptitle(title, fontsize="medium")
-        legend(axes[0].figure, 4, handles)
-    else:
-        legend(axes[0], 2, handles)
-
-
-def _support(ax: Any, view: Equivalence, rows: Array, x: Array, y: Array) -> None:
-    """Markers with areas that follow the weights; `x` and `y` go with `rows`."""
-    weight = view.weights[rows] / view.weights.max(initial=1e-300)
-    upper = view.at_upper[rows]
-    lower = view.at_lower[rows] & ~upper
-    kinds = (
-        (~upper & ~lower, "o", RED, "support (area: weight)"),
-        (upper, "s", ORANGE, "at upper bound"),
-        (lower, "v", "white", "at lower bound"),
-    )
-    for chosen, marker, colour, label in kinds:
-        at = np.flatnonzero(chosen & (weight > 0))
-        at = at[spread(len(at), 2000)]
-        if len(at):
-            size = (12 + 110 * weight[at]) * min(1.0, 40 / len(view.support)) ** 0.5
-            style = {"edgecolors": "black", "linewidths": 0.6, "zorder": 4, "clip_on": False}
-            ax.scatter(x[at], y[at], size, colour, marker=marker, label=label, **style)
-
-
-def _threshold(ax: Any, view: Equivalence) -> None:
-    ax.axhline(
-        view.threshold,
-        color=GREY,
-        linestyle="--",
-        linewidth=1,
-        label=f"threshold {view.threshold:.4g}",
-    )
-    ax.set_ylabel(_height(view))
-
-
-def _thinned(view: Equivalence, rows: Array) -> Array:
-    kept = union(
-        spread(len(rows), MAX_POINTS), np.array([0, len(rows) - 1, view.sensitivity[rows].argmax()])
-    )
-    heavy = np.flatnonzero(view.weights[rows])
-    return np.asarray(rows[union(kept, heavy[spread(len(heavy), 2000)])])
-
-
-def _curve(ax: Any, view: Equivalence, rows: Array, name: str, label: str, j: int) -> None:
-    rows = _thinned(view, rows)
-    x = view.table[name].to_numpy(float)[rows]
-    rows, x = rows[np.argsort(x, kind="stable")], np.sort(x)
-    dots = "." if len(rows) <= 40 else None
-    ax.plot(x, view.sensitivity[rows], marker=dots, label=label or _height(view), **series(j))
-    _threshold(ax, view)
-    _support(ax, view, rows, x, view.sensitivity[rows])
-    ax.set_xlabel(text(name))
-    if x[0] > 0 and x[-1] > 100 * x[0] and np.median(x) < x[-1] / 8:  # Levels on a log scale.
-        ax.set_xscale("log")
-
-
-def _ranked(ax: Any, view: Equivalence) -> None:
-    order = np.argsort(-view.sensitivity, kind="stable")
-    rank = np.empty(len(order), dtype=np.intp)
-    rank[order] = np.arange(1, len(order) + 1)
-    shown = union(np.geomspace(1, len(order), 2000).round().astype(np.intp) - 1)
-    dots = "." if len(order) <= 60 else None
-    ax.plot(shown + 1, view.sensitivity[order[shown]], color=BLUE, marker=dots, label=_height(view))
-    _threshold(ax, view)
-    _support(ax, view, view.support, rank[view.support], view.sensitivity[view.support])
-    if len(order) > max(200, 10 * len(view.support)):
-        ax.set_xscale("log")
-    if np.ptp(view.sensitivity) < 1e-3 * abs(
-        view.threshold
-    ):  # Or rounding noise would fill the axis.
-        ax.set_ylim(sorted([0, 1.15 * view.threshold]))
-    ax.set_xlabel("candidates, ranked by sensitivity")
-
-
-def _surface(ax: Any, view: Equivalence, rows: Array, names: list[str]) -> Any:
-    from matplotlib.ticker import MaxNLocator
-    from matplotlib.tri import Triangulation
-
-    rows = _thinned(view, rows)
-    points = view.table[names].to_numpy(float)[rows]
-    if len(names) == 3:
-        points = points @ _TRIANGLE
-        _triangle(ax, names)
-    else:
-        ax.set(xlabel=text(names[0]), ylabel=text(names[1]))
-    x, y = points.T
-    low, high = (
-        min(view.sensitivity.min(), view.threshold),
-        max(view.sensitivity.max(), view.threshold),
-    )
-    margin = 1e-3 * max(abs(high), high - low)
-    levels = MaxNLocator(12).tick_values(low - margin, high + margin)
-    unit = (points - points.min(axis=0)) / np.maximum(np.ptp(points, axis=0), 1e-300)
-    distinct = np.unique(unit.round(4), axis=0, return_index=True)[1]
-    if (
-        len(distinct) < 12
-        or min(len(np.unique(x)), len(np.unique(y))) < 3
-        or np.linalg.matrix_rank(unit - unit[0], 1e-6) < 2
-    ):
-        drawn = ax.scatter(
-            x, y, 420, view.sensitivity[rows], cmap="cividis", vmin=levels[0], vmax=levels[-1]
-        )
-        ax.margins(0.12)
-    else:
-        triangles = Triangulation(*unit[distinct].T).triangles
-        corners = unit[distinct][triangles]
-        longest = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1)
-        # Long triangles would paint over what `where` has cut out.
-        mask = longest > max(3 * np.quantile(longest, 0.9), 0.05)
-        mesh = Triangulation(x[distinct], y[distinct], triangles, mask)
-        drawn = ax.tricontourf(mesh, view.sensitivity[rows][distinct], levels, cmap="cividis")
-        if view.sensitivity[rows].max() > view.threshold + margin > view.sensitivity[rows].min():
-            ax.tricontour(
-                mesh,
-                view.sensitivity[rows][distinct],
-                [view.threshold + margin],
-                colors=RED,
-                linewidths=1,
-            )
-        if len(rows) <= 400:
-            ax.scatter(x, y, 4, "white", alpha=0.6, linewidths=0)
-        ax.use_sticky_edges = False
-        ax.margins(0.05)
-    ax.plot([], [], color=RED, label=f"threshold {view.threshold:.4g}")
-    _support(ax, view, rows, x, y)
-    return drawn
-
-
-def _triangle(ax: Any, names: list[str]) -> None:
-    ax.plot(*_TRIANGLE[[0, 1, 2, 0]].T, color=GREY, linewidth=1)
-    for name, corner, shift in zip(names, _TRIANGLE, (-16, -16, 14), strict=True):
-        ax.annotate(
-            text(name), corner, (0, shift), textcoords="offset points", ha="center", va="center"
-        )
-    ax.update_datalim([[-0.04, -0.04], [1.04, 0.93]])
-    ax.set_aspect("equal")
-    ax.set_axis_off()
+    for panel, name in zip(axes, names, strict=True):
+        panel.set_title(name, fontsize="medium")
+    if not owns_figure:
+        add_legend(axes[0], 2, entries)
+        return
+    for panel in axes:
+        place = panel.get_subplotspec()
+        if place is not None and not place.is_first_col():
+            panel.set_ylabel("")
+    axes[0].figure.suptitle(title, fontsize="medium")
+    add_legend(axes[0].figure, 4, entries)

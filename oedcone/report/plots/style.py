@@ -1,40 +1,79 @@
 """Colours, axes and labels that all plots share."""
 
-from collections.abc import Mapping
-from typing import Any
+from __future__ import annotations
 
+from typing import TYPE_CHECKING, Any, TypedDict
+
+import numpy as np
+
+from oedcone.core.linalg import Array, union
 from oedcone.display.blocks import number
 from oedcone.errors import SpecificationError
 
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.figure import FigureBase
+
 # Okabe and Ito's palette, which stays distinct under all common colour blindness.
-BLUE, RED, GREEN, ORANGE, PURPLE, SKY = (
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#E69F00",
-    "#CC79A7",
-    "#56B4E9",
-)
+BLUE = "#0072B2"
+RED = "#D55E00"
+GREEN = "#009E73"
+ORANGE = "#E69F00"
+PURPLE = "#CC79A7"
+SKY = "#56B4E9"
+
 GREY = "#777777"
-_COLOURS, _DASHES = (BLUE, RED, GREEN, ORANGE, PURPLE, SKY, "black"), ("-", "--", "-.", ":")
+
+FIGURE_WIDTH = 6.4
+"""In inches, as matplotlib has it by default."""
+
+TINY = 1e-300
+"""Stands in for a divisor of 0."""
+
+_COLOURS = (BLUE, RED, GREEN, ORANGE, PURPLE, SKY, "black")
+_DASHES = ("-", "--", "-.", ":")
 
 
-def series(j: int) -> dict[str, Any]:
-    """A colour and a dash pattern for the jth line, so that neither is needed alone."""
-    return {"color": _COLOURS[j % len(_COLOURS)], "linestyle": _DASHES[j % len(_DASHES)]}
+class LineStyle(TypedDict):
+    color: str
+    linestyle: str
 
 
-def text(value: Any) -> str:
-    """The user's text as it is: matplotlib would take $…$ for mathematics."""
+def line_style(position: int) -> LineStyle:
+    """A colour and a dash pattern for one of several lines, so that either tells them apart."""
+    return {
+        "color": _COLOURS[position % len(_COLOURS)],
+        "linestyle": _DASHES[position % len(_DASHES)],
+    }
+
+
+def marker_areas(relative_weights: Array, least: float) -> Array:
+    """Areas in square points for weights between 0 and 1. `least` keeps tiny weights visible."""
+    return np.asarray(least + 110 * relative_weights)
+
+
+def log_spaced(length: int, most: int) -> Array:
+    """At most `most` indices below `length`, evenly spaced on a logarithmic axis."""
+    return union(np.geomspace(1, length, most).round().astype(np.intp) - 1)
+
+
+def literal(value: object) -> str:
+    """Escape the user's text, in which matplotlib would take $…$ for mathematics."""
     return number(value).replace("$", r"\$")
 
 
-def new_axes(ax: Any, size: tuple[float, float] = (6.4, 3.8)) -> Any:
-    """`ax`, or the axes of a new figure."""
+def legend_label(name: object) -> str:
+    """The user's name for a line. A zero-width space keeps a leading _ from hiding the entry."""
+    return f"\u200b{literal(name)}" if str(name).startswith("_") else literal(name)
+
+
+def prepare_axes(ax: Axes | None, size: tuple[float, float] = (FIGURE_WIDTH, 3.8)) -> Axes:
+    """Give our style to the user's axes, or to those of a new figure of `size` inches."""
     if ax is None:
         import matplotlib.pyplot as plt
 
-        ax = plt.subplots(figsize=size, layout="constrained")[1]
+        _, ax = plt.subplots(figsize=size, layout="constrained")
     elif not hasattr(ax, "plot"):
         raise SpecificationError(f"ax must be matplotlib axes: got {type(ax).__name__}.")
     ax.spines[["top", "right"]].set_visible(False)
@@ -43,39 +82,29 @@ def new_axes(ax: Any, size: tuple[float, float] = (6.4, 3.8)) -> Any:
     return ax
 
 
-def legend(owner: Any, columns: int = 3, handles: dict[str, Any] | None = None) -> None:
-    """A legend below the axes or the figure, where it hides nothing."""
+def add_legend(
+    owner: Axes | FigureBase, columns: int = 3, entries: dict[str, Artist] | None = None
+) -> None:
+    """Put a legend below the axes or the figure, where it hides nothing."""
+    from matplotlib.figure import FigureBase
     from matplotlib.transforms import offset_copy
 
-    place: dict[str, Any] = {"loc": "outside lower center"}
-    if hasattr(owner, "transAxes"):
-        below = offset_copy(
-            owner.transAxes, owner.figure, y=-32 if owner.axison else -12, units="points"
-        )
-        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
-    entries = (handles.values(), handles.keys()) if handles else ()
-    box = owner.legend(
-        *entries, **place, ncols=columns, frameon=False, fontsize="small", columnspacing=1.2
-    )
-    for handle in box.legend_handles:
-        if hasattr(handle, "set_sizes"):
-            handle.set_sizes([36])
-
-
-def by_name(results: Any) -> dict[str, Any]:
-    """Results by label, from a dict, a cross-check, a list or a single one."""
-    results = getattr(results, "results", results)
-    if not isinstance(results, Mapping):
-        listed = list(results) if isinstance(results, list | tuple) else [results]
-        names = [getattr(result, "method", "") for result in listed]
-        results = {
-            n + (f" ({j + 1})" if names.count(n) > 1 else ""): listed[j]
-            for j, n in enumerate(names)
-        }
-    if not results or not all(hasattr(result, "history") for result in results.values()):
-        raise SpecificationError("This plot takes a Result, or a list or dict of them.")
-    # A legend leaves out labels that begin with an underscore.
-    return {
-        f"\u200b{text(name)}" if str(name).startswith("_") else text(name): r
-        for name, r in results.items()
+    options: dict[str, Any] = {
+        "loc": "outside lower center",
+        "ncols": columns,
+        "frameon": False,
+        "fontsize": "small",
+        "columnspacing": 1.2,
     }
+    if not isinstance(owner, FigureBase):
+        drop = 32 if owner.axison else 12  # In points: enough to clear any ticks and label.
+        # The stub asks for a Figure, but only its `dpi` is read, which a SubFigure has too.
+        below = offset_copy(owner.transAxes, owner.figure, y=-drop, units="points")  # type: ignore[arg-type]
+        options.update(loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below)
+    if entries:
+        legend = owner.legend(entries.values(), entries.keys(), **options)
+    else:
+        legend = owner.legend(**options)
+    for handle in legend.legend_handles:
+        if handle is not None and hasattr(handle, "set_sizes"):
+            handle.set_sizes([36])  # The usual size, whatever the weights in the plot.

@@ -55,7 +55,7 @@ class CrossCheck(Displayed):
     @property
     def table(self) -> pd.DataFrame:
         """A row per method: kind, value, efficiency_bound, support, seconds and status."""
-        rows = {}
+        rows: dict[str, tuple[object, ...]] = {}
         for name, (kind, found, seconds) in self._trials.items():
             if isinstance(found, Result):
                 status = "optimal" if found.is_optimal else found.stop_reason

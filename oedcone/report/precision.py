@@ -74,7 +74,7 @@ def prediction_variance(
 def _table_of(points: PointsLike, experiment: Experiment) -> pd.DataFrame:
     """The user's points as a table, once the model is known to apply away from its candidates."""
     factors = experiment.fitted.factors
-    values = cast("list[object]", points)  # Anything of one dimension can be iterated.
+    values = cast("Array", points)  # np.ndim takes anything, and one dimension can be iterated.
     if np.ndim(values) == 1 and len(factors) == 1 and np.isscalar(next(iter(values), None)):
         points = {factors[0]: np.asarray(values)}
     table = Space(cast("Space | TableLike", points))._table

@@ -1,9 +1,12 @@
 """A design, and a proof of how good it is."""
 
-from typing import TYPE_CHECKING, Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, TypeAlias, overload
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from oedcone.compiler.compiled import CompiledProblem
 from oedcone.core.certify import CertifiedDesign
@@ -20,17 +23,41 @@ from oedcone.report.design import Design
 from oedcone.report.equivalence import Equivalence
 from oedcone.report.evaluation import Evaluation, frozen
 from oedcone.report.explanation import Explanation, explain
-from oedcone.report.plots.sensitivity import draw_sensitivity
+from oedcone.report.plots.sensitivity import AxesOrPanels, SeveralAxes, draw_sensitivity
+from oedcone.report.precision import PointsLike
 from oedcone.report.support import PossibleSupport, possible_support
 from oedcone.tracebacks import public_class
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+MaybeNone: TypeAlias = Any
+"""Stands for None in a union, where users know from their problem that they will not get None.
+
+A type checker then checks each use against the other member, without demanding a test for None.
+"""
+
+SeriesOrFrame: TypeAlias = Any
+"""A Series, or a DataFrame under a prior: the model decides, so a type checker cannot tell."""
+
 
 @public_class
 class Result(Displayed):
-    """What `Problem.solve` and `Problem.evaluate` return."""
+    """A design with its value, and a bound on how far it is from the best possible design.
+
+    `Problem.solve` and `Problem.evaluate` return one. The design itself is in `design`, and
+    `efficiency_bound` and `is_optimal` say how good it is. `plot` and `explain` show why.
+
+    Examples
+    --------
+    >>> import oedcone as oed
+    >>> space = oed.Space.grid(x=[-1, -0.5, 0, 0.5, 1])
+    >>> result = oed.Problem(space, oed.Linear.quadratic(), oed.A()).solve()
+    >>> result.weights.round(3)
+    array([0.25, 0.  , 0.5 , 0.  , 0.25])
+    >>> round(result.loss, 3), result.is_optimal
+    (8.0, True)
+    """
 
     def __init__(
         self,
@@ -41,9 +68,13 @@ class Result(Displayed):
         stop_reason: str,
         history: list[dict[str, Any]],
     ) -> None:
-        self._evaluation, self._certificate, self._tol = evaluation, certificate, tol
-        self._method, self._stop_reason, self._history = method, stop_reason, history
-        self._compiled, self._program = evaluation.compiled, evaluation.compiled.program
+        self._evaluation = evaluation
+        self._compiled = evaluation.compiled
+        self._certificate = certificate
+        self._tol = tol
+        self._method = method
+        self._stop_reason = stop_reason
+        self._history = history
 
     @classmethod
     def _of(
@@ -52,211 +83,404 @@ class Result(Displayed):
         design: CertifiedDesign,
         tol: float,
         history: list[dict[str, Any]],
-    ) -> "Result":
+    ) -> Result:
+        """The result of a solve, in which the design and its bound come from the same source."""
         evaluation = Evaluation.solved(compiled, design)
         certificate = Certificate(evaluation, (compiled, design))
         return cls(evaluation, certificate, tol, design.method, design.stop_reason, history)
 
     @cached_property
     def design(self) -> Design:
-        """The support points with their weights, and their counts if the design is exact."""
+        """The points that the design uses, with their weights and any numbers of runs."""
         evaluation = self._evaluation
-        runs = evaluation.counts
+        runs: Array | None = evaluation.counts
         if runs is None and self._compiled.free:  # Weights alone would lose the number of runs.
             runs = evaluation.weights * self._compiled.runs
-        return Design(
-            self._compiled.experiment.table.iloc[evaluation.index], self._evaluation.shares, runs
-        )
+        points = self._compiled.experiment.table.iloc[evaluation.index]
+        return Design(points, evaluation.shares, runs)
 
     @property
     def space(self) -> Space:
-        """The points that `weights` refers to: the candidates, then any points off the list."""
-        experiment = self._compiled.experiment
-        plain = experiment.table is experiment.space._table and experiment.space._region is None
-        return experiment.space if plain else experiment.space._with(experiment.table, _region=None)
+        """The points that `weights` and `counts` refer to.
 
-    def _everywhere(self, values: Array) -> Array:
-        full = np.zeros(len(self._compiled.experiment), dtype=values.dtype)
-        full[self._evaluation.index] = values
-        return frozen(full)
-
-    @cached_property
-    def weights(self) -> Array:
-        """A weight for each point of `space`; they sum to 1."""
-        return self._everywhere(self._evaluation.shares)
+        These are the problem's candidates, followed by any further points: those of an evaluated
+        design that are not candidates, or those found in a continuous region.
+        """
+        space, table = self._compiled.experiment.space, self._compiled.experiment.table
+        if table is space._table and space._region is None:
+            return space
+        return space._with(table, _region=None)
 
     @cached_property
-    def counts(self) -> Array | None:
-        """The runs at each point of `space`, or None for an approximate design."""
-        return (
-            None if self._evaluation.counts is None else self._everywhere(self._evaluation.counts)
-        )
+    def weights(self) -> NDArray[np.float64]:
+        """The share of the runs at each point of `space`, as a read-only array that sums to 1."""
+        return self._on_all_points(self._evaluation.shares)
+
+    @cached_property
+    def counts(self) -> NDArray[np.int64] | MaybeNone:
+        """The number of runs at each point of `space`, or None for an approximate design.
+
+        Existing runs are not counted. The array is read-only.
+        """
+        counts = self._evaluation.counts
+        return None if counts is None else self._on_all_points(counts)
 
     @property
     def value(self) -> float:
-        """The criterion in its homogeneous form: larger is better, and efficiencies are ratios."""
-        with np.errstate(over="ignore"):
-            return float(np.exp(self._evaluation.log_value))
+        """The criterion, on a scale where twice the information gives twice the value.
+
+        Larger is better, and an efficiency is a ratio of two values. A design that cannot estimate
+        what the criterion asks for has the value 0.
+        """
+        return self._evaluation.value
 
     @property
     def loss(self) -> float:
-        """The criterion in its customary form, smaller is better; −log(value) for several aims."""
-        criterion, log_value = self._compiled.specification.criterion, self._evaluation.log_value
+        """The criterion in the form that textbooks minimise, such as tr M⁻¹ for A.
+
+        For a compound or maximin criterion it is −log(`value`).
+        """
+        criterion = self._compiled.specification.criterion
+        log_value = self._evaluation.log_value
         if not isinstance(criterion, Single):
             return -log_value
-        return criterion._loss(log_value, self._program.terms[0].criterion.span.shape[1])
+        target_size = self._compiled.program.terms[0].criterion.span.shape[1]
+        return criterion._loss(log_value, target_size)
 
     @cached_property
-    def information(self) -> Array:
-        """The information matrix M; with a `Prior`, one for each scenario."""
-        compiled, evaluation, found = self._compiled, self._evaluation, []
-        for rows, old in zip(compiled.experiment.rows, compiled.experiment.old, strict=True):
+    def information(self) -> NDArray[np.float64]:
+        """The information matrix M, with its rows and columns in the order of `Problem.parameters`.
+
+        It is the mean information per run, existing runs included; with `runs="free"` it is the
+        total. With a `Prior`, a first axis holds one matrix for each scenario.
+        """
+        compiled, evaluation = self._compiled, self._evaluation
+        matrices = []
+        for rows, existing in zip(compiled.experiment.rows, compiled.experiment.old, strict=True):
             new = weighted(Regressors(rows).take(evaluation.index), evaluation.weights)
-            found.append(np.exp(compiled.log_gain) * (new.T @ new + old.T @ old / compiled.runs))
-        return frozen(found[0] if len(found) == 1 else np.array(found))
+            per_new_run = new.T @ new + existing.T @ existing / compiled.runs
+            matrices.append(np.exp(compiled.log_gain) * per_new_run)
+        return frozen(matrices[0] if len(matrices) == 1 else np.array(matrices))
 
     @property
     def certificate(self) -> Certificate:
-        """The witness and multipliers behind `efficiency_bound`."""
+        """The evidence for `efficiency_bound`, which can be inspected and checked again."""
         return self._certificate
 
-    @cached_property
-    def own_certificate(self) -> Certificate | None:
-        """The classical check, with this design's own gradient as the witness; None at value 0.
+    @property
+    def own_certificate(self) -> Certificate | MaybeNone:
+        """The textbook check of the equivalence theorem, which uses this design alone.
 
-        Its sensitivity shows where the design lacks weight. Its bound is true but can be loose.
+        Its witness is the gradient of the criterion at this design, so its sensitivity shows where
+        the design lacks weight. Its bound is true, but can be much looser than `efficiency_bound`.
+        It is None if there is no gradient, as at the value 0.
+
+        Examples
+        --------
+        >>> import oedcone as oed
+        >>> problem = oed.Problem(oed.Space.grid(x=[-1, 0, 1]), oed.Linear("x"), oed.D())
+        >>> even = problem.evaluate([1, 1, 1])
+        >>> round(even.own_certificate.efficiency_bound, 3), round(even.efficiency_bound, 3)
+        (0.8, 0.816)
         """
         return self._certificate._by_own_gradient
 
     @property
     def efficiency_bound(self) -> float:
-        """value ≥ this × the best value under the same constraints; 0 for an infeasible design."""
+        """A number that `value`, divided by the best possible value, is shown to reach.
+
+        The best value is that under the same constraints, and among exact designs if the problem
+        has `runs`. The true efficiency may be higher. An infeasible design gets 0. On a continuous
+        region the bound rests on a search, as `Certificate.is_proof` tells.
+        """
         return self._certificate.efficiency_bound
 
     @property
     def is_optimal(self) -> bool:
-        """Whether `efficiency_bound` is at least 1 − tol."""
-        return self.efficiency_bound >= 1 - self._tol
+        """Whether `efficiency_bound` is at least 1 − `tol`, for the `tol` that was asked for."""
+        return self._certificate._shows_optimal(self._tol)
 
     @property
     def is_feasible(self) -> bool:
-        """Whether the design meets every constraint. Only `evaluate` returns one that does not."""
+        """Whether the design meets every constraint. One from `Problem.solve` always does."""
         return not self._evaluation.violations
 
     @property
     def violations(self) -> ByConstraint[float]:
-        """The constraints that the design breaks, and by how much."""
+        """The constraints that the design breaks, by name, each with the amount it is missed by."""
         return ByConstraint(self._evaluation.violations)
 
     @property
     def shadow_prices(self) -> ByConstraint[Price]:
-        """d log(value) / d(right-hand side) at the optimum, in the shape of each right-hand side.
+        """For each constraint, the relative gain in value per unit added to its right-hand side.
 
-        For an exact problem they are those of its relaxation.
+        A price is the derivative of log(`value`) at the optimum, so it is 0 for a constraint that
+        does not bind. It has the shape of the right-hand side: a number, a Series or an array. For
+        an exact problem the prices are those of the best approximate design.
+
+        Examples
+        --------
+        Raising this cap by 0.01 would gain about 0.01 × 1.875, or 1.9%.
+
+        >>> import oedcone as oed
+        >>> cap = (oed.share("x > 0") <= 0.2).named("cap")
+        >>> problem = oed.Problem(oed.Space.grid(x=[-1, 1]), oed.Linear("x"), oed.D(), [cap])
+        >>> round(problem.solve().shadow_prices["cap"], 3)
+        1.875
         """
         return ByConstraint(self._certificate._shadow_prices)
 
     @property
     def method(self) -> str:
-        """The method that found the design."""
+        """The name of the method that found the design, or "evaluate" for a given design."""
         return self._method
 
     @property
     def stop_reason(self) -> str:
-        """Why the method stopped."""
+        """Why the method stopped, such as "converged" or "time limit"."""
         return self._stop_reason
 
     @property
     def history(self) -> pd.DataFrame:
-        """A row per iteration, with `value`, `efficiency_bound`, `seconds` and the method's own."""
-        rows = self._history or [{"value": self.value, "efficiency_bound": self.efficiency_bound}]
-        if any(np.ndim(row["value"]) for row in rows):
-            frames = [pd.DataFrame(row if np.ndim(row["value"]) else [row]) for row in rows]
-            return pd.concat(frames, ignore_index=True).rename_axis("iteration")
-        return pd.DataFrame(rows).rename_axis("iteration")
+        """The method's progress, with a row for each iteration.
 
-    def plot(self, ax: "Axes | None" = None) -> Any:
-        """Draw the equivalence theorem; returns the axes, or an array of them for panels."""
+        The columns are `value`, `efficiency_bound`, `seconds`, and any that the method adds. A
+        result without iterations has a single row, with its own value and bound.
+        """
+        entries = self._history or [
+            {"value": self.value, "efficiency_bound": self.efficiency_bound}
+        ]
+        # An entry holds either one iteration, or a batch of them with an array for each column.
+        if any(np.ndim(entry["value"]) for entry in entries):
+            frames = [pd.DataFrame(e if np.ndim(e["value"]) else [e]) for e in entries]
+            return pd.concat(frames, ignore_index=True).rename_axis("iteration")
+        return pd.DataFrame(entries).rename_axis("iteration")
+
+    @overload
+    def plot(self, ax: Axes) -> Axes: ...
+    @overload
+    def plot(self, ax: SeveralAxes | None = None) -> AxesOrPanels: ...
+    def plot(self, ax: Axes | SeveralAxes | None = None) -> AxesOrPanels:
+        """Draw the equivalence theorem: the sensitivity, its threshold and the design's points.
+
+        The sensitivity says how useful more weight would be at each candidate. An approximate
+        design is optimal exactly when it nowhere exceeds the threshold, except at weights that
+        are held at an upper bound. Under constraints the plot shows the reduced sensitivity.
+
+        One numeric factor gives a curve, two give contours, and a three-part mixture gives a
+        triangle. Up to six combinations of categorical levels get a panel each. In any other case
+        the candidates are ranked by their sensitivity.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes or sequence of them, optional
+            Where to draw: one set of axes, or one for each panel. The default is a new figure.
+            Several curves can share one set of axes. Otherwise, if the number of axes does not fit
+            the panels, the first one gets the ranking.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or numpy.ndarray
+            The axes, or an array of them if there are several panels.
+
+        Examples
+        --------
+        >>> import oedcone as oed
+        >>> space = oed.Space.grid(dose=[0, 1, 2, 3], drug=["old", "new"])
+        >>> panels = oed.Problem(space, oed.Linear("dose + drug"), oed.D()).solve().plot()
+        >>> sorted(ax.get_title() for ax in panels)
+        ['drug = new', 'drug = old']
+        """
         return draw_sensitivity(self._equivalence(), ax)
 
-    def explain(self) -> "Explanation":
-        """The equivalence theorem of this very problem in words, with its numbers."""
+    def explain(self) -> Explanation:
+        """Say in words why the design is optimal, or what it lacks.
+
+        The text states the equivalence theorem for this criterion and these constraints, with its
+        numbers. It tells which constraints bind and what each costs. For a design that is not
+        optimal, it lists the points to add and to drop.
+
+        Returns
+        -------
+        Explanation
+            A string, which a notebook shows with typeset mathematics and tables.
+
+        Examples
+        --------
+        >>> import oedcone as oed
+        >>> problem = oed.Problem(oed.Space.grid(x=[-1, 0, 1]), oed.Linear("x"), oed.D())
+        >>> "Add weight at" in problem.evaluate([1, 1, 1]).explain()
+        True
+        """
         return explain(self._equivalence())
 
-    def possible_support(self) -> "PossibleSupport":
-        """Every candidate that supports some c-optimal design, and whether the design is unique.
+    def possible_support(self) -> PossibleSupport:
+        """Find every candidate that some c-optimal design uses.
 
-        For the c criterion with one response and no side constraints.
+        Several designs can be equally good, and a solve returns just one of them.
+
+        Returns
+        -------
+        PossibleSupport
+            The candidates, and whether the optimal design is unique.
+
+        Raises
+        ------
+        UnsupportedError
+            Unless the problem is approximate, with the c criterion, one response and no
+            constraints.
+
+        Examples
+        --------
+        >>> import oedcone as oed
+        >>> problem = oed.Problem(oed.Space.grid(x=[-1, 0, 1]), oed.Linear("x"), oed.c("x"))
+        >>> problem.solve().possible_support().points["x"].tolist()
+        [-1, 1]
         """
         return possible_support(self._certificate._compiled)
 
-    def standard_errors(self, runs: float | None = None, sigma: float = 1.0) -> Any:
-        """The estimates' standard errors, by parameter, for errors of standard deviation `sigma`.
+    def standard_errors(self, runs: float | None = None, sigma: float = 1.0) -> SeriesOrFrame:
+        """Compute the standard errors that the estimates of the parameters will have.
 
-        `runs` is needed for an approximate design. What the design cannot estimate gets inf.
-        With a `Prior` there is a row per scenario.
+        Parameters
+        ----------
+        runs : float, optional
+            The number of new runs, divided according to the weights. The default is the number
+            that the design or its problem has. Existing runs come on top.
+        sigma : float, default 1
+            The standard deviation of the error in one observation.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            The standard error of each parameter, or inf for one that the design cannot estimate.
+            With a `Prior` it is a DataFrame, with a row for each scenario.
+
+        Raises
+        ------
+        SpecificationError
+            If `runs` is missing and the design has no number of runs.
+
+        Examples
+        --------
+        >>> import oedcone as oed
+        >>> problem = oed.Problem(oed.Space.grid(x=[-1, 0, 1]), oed.Linear("x"), oed.D())
+        >>> problem.solve().standard_errors(runs=16, sigma=2).round(3).to_dict()
+        {'Intercept': 0.5, 'x': 0.5}
         """
         return precision.standard_errors(self._evaluation, runs, sigma)
 
     def correlations(self) -> pd.DataFrame:
-        """The estimates' correlation matrix; with a `Prior`, one per scenario."""
+        """Compute the correlations that the estimates of the parameters will have.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row and a column for each parameter, with NaN for one that the design cannot
+            estimate. With a `Prior`, the rows are indexed by scenario and parameter.
+
+        Examples
+        --------
+        >>> import oedcone as oed
+        >>> problem = oed.Problem(oed.Space.grid(x=[0, 1]), oed.Linear("x"), oed.D())
+        >>> problem.solve().correlations().round(2)
+        parameter  Intercept     x
+        parameter
+        Intercept       1.00 -0.71
+        x              -0.71  1.00
+        """
         return precision.correlations(self._evaluation)
 
     def prediction_variance(
-        self, points: Any = None, runs: float | None = None, sigma: float = 1.0
-    ) -> Array:
-        """The variance of the predicted mean at `points`, a table or a space; by default `space`.
+        self, points: PointsLike | None = None, runs: float | None = None, sigma: float = 1.0
+    ) -> NDArray[np.float64]:
+        """Compute the variance that the predicted mean response will have at some points.
 
-        Without `runs`, an approximate design gives the variance for one run, as I and G count it.
-        Several responses are summed, and a `Prior` is averaged.
+        The variances of several responses are summed, and those under a `Prior` are averaged.
+
+        Parameters
+        ----------
+        points : Space, table or array_like, optional
+            Where to predict. A model with one factor also takes a list of its values. The default
+            is `space`.
+        runs : float, optional
+            The number of new runs, divided according to the weights. The default is the number
+            that the design or its problem has, or else 1, as in the I and G criteria.
+        sigma : float, default 1
+            The standard deviation of the error in one observation.
+
+        Returns
+        -------
+        numpy.ndarray
+            The variance at each point, or inf where the design cannot predict.
+
+        Examples
+        --------
+        >>> import oedcone as oed
+        >>> problem = oed.Problem(oed.Space.grid(x=[-1, 0, 1]), oed.Linear("x"), oed.D())
+        >>> problem.solve().prediction_variance([0, 1, 2], runs=10).round(3)
+        array([0.1, 0.2, 0.5])
         """
         return precision.prediction_variance(self._evaluation, points, runs, sigma)
+
+    def _on_all_points(self, values: Array) -> Array:
+        """Spread values on the support over all points, with zeros elsewhere."""
+        full = np.zeros(len(self._compiled.experiment), dtype=values.dtype)
+        full[self._evaluation.index] = values
+        return frozen(full)
 
     def _equivalence(self) -> Equivalence:
         return Equivalence(self._evaluation, self._certificate, self._tol)
 
+    def _blocks(self) -> list[Block]:
+        verdict = self._certificate._verdict(self._tol)
+        heading = Heading(f"{verdict.capitalize()}: {self.design._summary()}")
+        return [heading, Facts(self._facts()), self.design._table()]
+
     def _facts(self) -> list[tuple[str, str]]:
         specification, certificate = self._compiled.specification, self._certificate
-        basis = "proven" if certificate.is_proof else "from a search of the region"
-        rivals = (
-            f" against all designs of {specification.runs} runs" if specification.is_exact else ""
-        )
-        rivals = (
-            " against all exact designs"
-            if specification.is_exact and specification.runs == "free"
-            else rivals
-        )
+        if self.is_feasible:
+            quality = ("efficiency", self._describe_efficiency())
+        else:
+            quality = ("breaks", self._evaluation.describe_violations())
         facts = [
-            ("criterion", f"{specification.criterion}{self._averages()}"),
+            ("criterion", self._describe_criterion()),
             ("value", f"{number(self.value, 7)} (loss {number(self.loss, 7)})"),
-            ("efficiency", f"at least {percent(self.efficiency_bound)}{rivals} ({basis})"),
+            quality,
             ("method", f"{self.method}: {self.stop_reason}"),
         ]
-        if not self.is_feasible:
-            facts[2] = ("breaks", self._evaluation.describe_violations())
-        elif specification.is_exact and not self.is_optimal and certificate.is_proof:
+        falls_short = self.is_feasible and not self.is_optimal
+        if falls_short and specification.is_exact and certificate.is_proof:
             facts.append(("note", "the proof is unfinished, which is normal for large problems"))
         if certificate.ignores:
             added = counted(len(certificate.ignores), "added constraint")
-            facts.append(
-                ("note", f"the bound accounts for the declared constraints, not the {added}")
-            )
+            note = f"the bound accounts for the declared constraints, not the {added}"
+            facts.append(("note", note))
         return facts
 
-    def _averages(self) -> str:
-        """Which average each I criterion takes."""
-        notes = []
-        for part in self._compiled.specification.criterion._parts():
-            if isinstance(part, I):
-                over = part._over or self._compiled.experiment.space
-                noun = "candidate" if part._over is None else "point"
-                listed = f"averaged over {counted(len(over), noun)}"
-                notes.append(
-                    f", {listed if over._region is None else 'integrated over the region'}"
-                )
-        return "".join(dict.fromkeys(notes))
+    def _describe_efficiency(self) -> str:
+        """The bound, the designs that it compares with, and what it rests on."""
+        specification = self._compiled.specification
+        if not specification.is_exact:
+            compared = ""
+        elif specification.runs == "free":
+            compared = " against all exact designs"
+        else:
+            compared = f" against all designs of {specification.runs} runs"
+        basis = "proven" if self._certificate.is_proof else "from a search of the region"
+        return f"at least {percent(self.efficiency_bound)}{compared} ({basis})"
 
-    def _blocks(self) -> list[Block]:
-        verdict = self._certificate._verdict(self._tol)
-        heading = Heading(f"{verdict[0].upper()}{verdict[1:]}: {self.design._summary()}")
-        return [heading, Facts(self._facts()), self.design._table()]
+    def _describe_criterion(self) -> str:
+        """The criterion, and which average each I criterion in it takes."""
+        criterion = self._compiled.specification.criterion
+        averages = []
+        for part in criterion._parts():
+            if not isinstance(part, I):
+                continue
+            over = part._over or self._compiled.experiment.space
+            if over._region is not None:
+                averages.append("integrated over the region")
+            else:
+                noun = "candidate" if part._over is None else "point"
+                averages.append(f"averaged over {counted(len(over), noun)}")
+        return ", ".join([str(criterion), *dict.fromkeys(averages)])

@@ -98,7 +98,7 @@ def add_legend(
     }
     if not isinstance(owner, FigureBase):
         drop = 32 if owner.axison else 12  # In points: enough to clear any ticks and label.
-        # The stub asks for a Figure, but only its `dpi` is read, which a SubFigure has too.
+        # The stub asks for a Figure, but a SubFigure has the `dpi_scale_trans` that is read.
         below = offset_copy(owner.transAxes, owner.figure, y=-drop, units="points")  # type: ignore[arg-type]
         options.update(loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below)
     if entries:

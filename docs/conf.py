@@ -65,6 +65,9 @@ def write_mathml(translator, node):
     except MathError as error:
         logging.getLogger(__name__).warning("%s in %s", error, node.astext(), location=node)
     else:
+        # Space as TeX does: a little after a function's name, and none around a slash.
+        mathml = mathml.replace("<mo>&ApplyFunction;", '<mo rspace="0.17em">&ApplyFunction;')
+        mathml = mathml.replace('<mo stretchy="false">/', '<mo lspace="0" rspace="0">/')
         translator.body.append(f'<div class="formula">{mathml}</div>' if is_block else mathml)
     raise nodes.SkipNode
 

@@ -1,19 +1,36 @@
-"""One description of an object, rendered as plain text or as HTML that suits any theme."""
+"""Describe an object once, and render it as plain text or as HTML that suits any theme.
 
-import html
+A description is a list of blocks: paragraphs (plain strings), headings, facts, tables and formulas.
+The HTML sets no colours, so that it can be read in light and dark notebooks alike.
+"""
+
 import numbers
 import textwrap
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from html import escape
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 MAX_ROWS = 24
 MAX_COLUMNS = 14
+"""A larger table loses its middle rows or columns, so that it fits on a screen."""
+
+LAST_COLUMNS = 2
+"""A wide table keeps this many columns at its end, where a design has its weights and counts."""
+
+PARAGRAPH_WIDTH = 96
+FACTS_WIDTH = 100
+"""Plain text wraps at these numbers of characters, to fit a wide terminal."""
+
+ROUNDING_NOISE = 1e-14
+"""A number below this share of the largest in its column is a rounding error, and shows as 0."""
 
 
 class Heading(NamedTuple):
+    """A line that introduces the blocks after it."""
+
     text: str
 
 
@@ -24,13 +41,18 @@ class Facts(NamedTuple):
 
 
 class Table(NamedTuple):
+    """A table of which at most `most` rows are shown, with its index if it is `labelled`."""
+
     frame: pd.DataFrame
     labelled: bool = False
     most: int = MAX_ROWS
 
 
 class Math(NamedTuple):
-    """Our own formula: plain text, and MathML, which browsers typeset without any script."""
+    """One of our own formulas, as plain text and as MathML, which browsers typeset unaided.
+
+    This is the only block that is not escaped. Make it with `mathml.formula`.
+    """
 
     text: str
     mathml: str
@@ -40,87 +62,107 @@ Block = str | Heading | Facts | Table | Math
 
 
 class Displayed:
-    """Gives `repr` and Jupyter's HTML from one list of blocks. Every user's text is escaped."""
+    """A base class that derives `repr` and Jupyter's HTML from one list of blocks."""
 
     def _blocks(self) -> list[Block]:
+        """Describe the object. Users' text may go in as it is, since the HTML escapes it."""
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return "\n".join(_text(block) for block in self._blocks())
+        return "\n".join(_as_text(block) for block in self._blocks())
 
     def _repr_html_(self) -> str:
-        body = "".join(_html(block) for block in self._blocks())
+        body = "".join(_as_html(block) for block in self._blocks())
         # The classes keep MathJax away from dollar signs in users' names.
         return f'<div class="tex2jax_ignore mathjax_ignore" style="max-width:54em">{body}</div>'
 
 
-def number(value: Any, digits: int = 6) -> str:
-    """A cell as text: floats to `digits` significant digits, and no minus sign on zero."""
-    if isinstance(value, bool | np.bool_) or not isinstance(value, numbers.Real):
-        return "" if value is None or value is pd.NA else str(value)
-    if isinstance(value, numbers.Integral):
+def number(value: object, digits: int = 6) -> str:
+    """Write a table's cell: a float to `digits` significant digits, and a missing value as ""."""
+    if value is None or value is pd.NA:
+        return ""
+    if not isinstance(value, numbers.Real) or isinstance(value, numbers.Integral):
         return str(value)
-    return "" if np.isnan(float(value)) else f"{float(value) + 0.0:.{digits}g}"
+    if np.isnan(float(value)):
+        return ""
+    return f"{float(value) + 0.0:.{digits}g}"  # Adding 0.0 turns −0 into 0.
 
 
 def counted(count: int, noun: str) -> str:
+    """Write a count with its noun: "1 run", "2,000 runs"."""
     return f"{count:,} {noun}" + ("" if count == 1 else "s")
 
 
 def _cells(table: Table) -> tuple[list[list[str]], list[bool]]:
-    """Header and rows, cut in the middle, and for each column whether it aligns right."""
-    frame, half = table.frame, table.most // 2
-    cut = len(frame) > table.most
-    shown = pd.concat([frame.iloc[:half], frame.iloc[-half:]]) if cut else frame
+    """Give the texts of the header and the rows, and for each column whether it holds numbers."""
+    frame = table.frame
+    half = table.most // 2
+    is_long = len(frame) > table.most
+    shown = pd.concat([frame.iloc[:half], frame.iloc[-half:]]) if is_long else frame
+
     columns = [(str(name), shown.iloc[:, j]) for j, name in enumerate(shown.columns)]
     if table.labelled:
         columns.insert(0, (str(shown.index.name or ""), shown.index.to_series()))
     if len(columns) > MAX_COLUMNS:
-        columns[MAX_COLUMNS - 3 : -2] = [("…", pd.Series(["…"] * len(shown)))]
-    texts = []
-    for name, column in columns:
-        if column.dtype.kind == "f":  # Rounding noise beside larger values shows as 0.
-            column = column.mask(column.abs() < 1e-14 * column[np.isfinite(column)].abs().max(), 0)
-        texts.append([name, *(number(value) for value in column)])
+        gap = ("…", pd.Series(["…"] * len(shown)))
+        columns = [*columns[: MAX_COLUMNS - LAST_COLUMNS - 1], gap, *columns[-LAST_COLUMNS:]]
+
+    texts = [[name, *map(number, _without_noise(column))] for name, column in columns]
     rows = [list(row) for row in zip(*texts, strict=True)]
-    if cut:
+    if is_long:
         rows.insert(half + 1, ["…"] * len(columns))
     return rows, [column.dtype.kind in "iuf" for _, column in columns]
 
 
-def _text(block: Block) -> str:
+def _without_noise(column: pd.Series) -> pd.Series:
+    if column.dtype.kind != "f":
+        return column
+    largest = column[np.isfinite(column)].abs().max()
+    return column.mask(column.abs() < ROUNDING_NOISE * largest, 0)
+
+
+def _as_text(block: Block) -> str:
     if isinstance(block, str):
-        return textwrap.fill(block, 96, break_on_hyphens=False)
+        return textwrap.fill(block, PARAGRAPH_WIDTH, break_on_hyphens=False)
     if isinstance(block, Heading):
         return block.text
     if isinstance(block, Math):
         return textwrap.indent(block.text, "    ")
     if isinstance(block, Facts):
-        width = max((len(label) for label, _ in block.pairs), default=0)
-        return "\n".join(
-            textwrap.fill(
-                value or "-",
-                100,
-                initial_indent=f"  {label:<{width}}  ",
-                subsequent_indent=" " * (width + 4),
-                break_on_hyphens=False,
-            )
-            for label, value in block.pairs
+        return _facts_as_text(block)
+    return _table_as_text(block)
+
+
+def _facts_as_text(facts: Facts) -> str:
+    label_width = max((len(label) for label, _ in facts.pairs), default=0)
+    lines = []
+    for label, value in facts.pairs:
+        margin = f"  {label:<{label_width}}  "
+        wrapped = textwrap.fill(
+            value or "-",
+            FACTS_WIDTH,
+            initial_indent=margin,
+            subsequent_indent=" " * len(margin),
+            break_on_hyphens=False,
         )
-    rows, right = _cells(block)
-    widths = [max(len(row[j]) for row in rows) for j in range(len(right))]
-    return "\n".join(
-        "  "
-        + "  ".join(
-            cell.rjust(w) if r else cell.ljust(w)
-            for cell, w, r in zip(row, widths, right, strict=True)
-        ).rstrip()
-        for row in rows
-    )
+        lines.append(wrapped)
+    return "\n".join(lines)
 
 
-def _html(block: Block) -> str:
-    escape = html.escape
+def _table_as_text(table: Table) -> str:
+    rows, numeric = _cells(table)
+    widths = [max(len(row[j]) for row in rows) for j in range(len(numeric))]
+    lines = []
+    for row in rows:
+        padded = [
+            cell.rjust(width) if is_number else cell.ljust(width)
+            for cell, width, is_number in zip(row, widths, numeric, strict=True)
+        ]
+        lines.append("  " + "  ".join(padded).rstrip())
+    return "\n".join(lines)
+
+
+def _as_html(block: Block) -> str:
     if isinstance(block, str):
         return f'<p style="margin:.5em 0">{escape(block)}</p>'
     if isinstance(block, Heading):
@@ -128,20 +170,30 @@ def _html(block: Block) -> str:
     if isinstance(block, Math):
         return f'<div style="margin:.6em 1.5em;font-size:115%">{block.mathml}</div>'
     if isinstance(block, Facts):
+        return _facts_as_html(block)
+    return _table_as_html(block)
+
+
+def _facts_as_html(facts: Facts) -> str:
+    cells = "".join(
+        f'<span style="opacity:.7">{escape(label)}</span><span>{escape(value)}</span>'
+        for label, value in facts.pairs
+    )
+    grid = "display:grid;grid-template-columns:max-content 1fr;gap:.15em 1.2em;margin:.3em 0"
+    return f'<div style="{grid}">{cells}</div>'
+
+
+def _table_as_html(table: Table) -> str:
+    rows, numeric = _cells(table)
+    alignments = ["right" if is_number else "left" for is_number in numeric]
+
+    def row_as_html(row: list[str], tag: str) -> str:
         cells = "".join(
-            f'<span style="opacity:.7">{escape(label)}</span><span>{escape(value)}</span>'
-            for label, value in block.pairs
+            f'<{tag} style="text-align:{alignment}">{escape(cell)}</{tag}>'
+            for cell, alignment in zip(row, alignments, strict=True)
         )
-        grid = "display:grid;grid-template-columns:max-content 1fr;gap:.15em 1.2em;margin:.3em 0"
-        return f'<div style="{grid}">{cells}</div>'
-    rows, right = _cells(block)
-    lines = [
-        "".join(
-            f'<{tag} style="text-align:{"right" if r else "left"}">{escape(cell)}</{tag}>'
-            for cell, r in zip(row, right, strict=True)
-        )
-        for tag, row in zip(["th"] + ["td"] * len(rows), rows, strict=False)
-    ]
-    body = "".join(f"<tr>{line}</tr>" for line in lines[1:])
-    head = f"<thead><tr>{lines[0]}</tr></thead>" if lines else ""
+        return f"<tr>{cells}</tr>"
+
+    head = f"<thead>{row_as_html(rows[0], 'th')}</thead>" if rows else ""
+    body = "".join(row_as_html(row, "td") for row in rows[1:])
     return f'<table style="margin:.5em 0;table-layout:auto">{head}<tbody>{body}</tbody></table>'

@@ -1,74 +1,105 @@
-"""Typeset our own formulas, from a small notation, as MathML and as plain text.
+r"""Typeset our own formulas, from a small notation, as MathML and as plain text.
 
-The notation is a subset of LaTeX: x_i, x^{-1}, {groups}, \\text{words}, and Unicode symbols.
+The notation is a subset of LaTeX: x_i, x^{-1}, {groups}, \text{words}, and Unicode symbols. One
+letter is a variable, and a run of letters is the name of a function, such as "log".
 """
 
 import html
 import re
+from collections import deque
 
 from oedcone.display.blocks import Math
 
-_TOKEN = re.compile(r"\\text\{[^}]*\}|[A-Za-z]{2,}|\d+\.?\d*(?:e[-+]?\d+)?|\S")
-_SUPER = str.maketrans("0123456789-−Tp", "⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁻ᵀᵖ")
-_SUB = str.maketrans("0123456789ijpsx", "₀₁₂₃₄₅₆₇₈₉ᵢⱼₚₛₓ")
+_TOKEN = re.compile(
+    r"""
+      \\text\{[^}]*\}           # words
+    | [A-Za-z]{2,}              # the name of a function
+    | \d+\.?\d*(?:e[-+]?\d+)?   # a number
+    | \S                        # a variable, an operator, a brace, _ or ^
+    """,
+    re.VERBOSE,
+)
+_SCRIPT = re.compile(r"(?P<mark>[_^])(?:\{(?P<group>[^{}]*)\}|(?P<character>\S))")
+_SUPERSCRIPTS = str.maketrans("0123456789-−Tp", "⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁻ᵀᵖ")
+_SUBSCRIPTS = str.maketrans("0123456789ijpsx", "₀₁₂₃₄₅₆₇₈₉ᵢⱼₚₛₓ")
 
 
 def formula(*lines: str) -> Math:
-    """Lines of notation. An & splits a line into a label and its mathematics."""
+    """Typeset lines of the notation. An & splits a line into a label and its mathematics."""
     rows = [line.split("&") for line in lines]
-    width = max(len(_plain(row[0])) for row in rows)
-    text = "\n".join(
-        "  ".join([_plain(row[0]).ljust(width), *map(_plain, row[1:])]).rstrip() for row in rows
-    )
-    cell = '<span><math displaystyle="false"><mrow>{}</mrow></math></span>'
-    cells = "".join(cell.format(_row(_TOKEN.findall(part)[::-1])) for row in rows for part in row)
+    return Math(_rows_as_text(rows), _rows_as_html(rows))
+
+
+def _rows_as_text(rows: list[list[str]]) -> str:
+    texts = [[_as_text(cell) for cell in row] for row in rows]
+    label_width = max(len(row[0]) for row in texts)
+    lines = ["  ".join([label.ljust(label_width), *rest]) for label, *rest in texts]
+    return "\n".join(line.rstrip() for line in lines)
+
+
+def _as_text(source: str) -> str:
+    with_scripts = _SCRIPT.sub(_script_as_text, source)
+    return re.sub(r"\\text|[{}]", "", with_scripts).strip()
+
+
+def _script_as_text(match: re.Match[str]) -> str:
+    """Use Unicode's small characters if it has them all, and otherwise keep the _ or ^."""
+    mark = match["mark"]
+    script = match["group"] or match["character"]
+    small = script.translate(_SUPERSCRIPTS if mark == "^" else _SUBSCRIPTS)
+    if not any(character.isascii() for character in small):
+        return small
+    if len(script) == 1 or script.isalpha():
+        return f"{mark}{script}"
+    return f"{mark}({script})"
+
+
+def _rows_as_html(rows: list[list[str]]) -> str:
+    cells = "".join(_as_mathml(cell) for row in rows for cell in row)
     columns = f"grid-template-columns:repeat({len(rows[0])},max-content)"
-    return Math(
-        text,
-        f'<div style="display:grid;{columns};gap:.35em 1em;align-items:baseline">{cells}</div>',
-    )
+    return f'<div style="display:grid;{columns};gap:.35em 1em;align-items:baseline">{cells}</div>'
 
 
-def _plain(source: str) -> str:
-    def script(match: re.Match[str]) -> str:
-        body = match[2] or match[3]
-        small = body.translate(_SUPER if match[1] == "^" else _SUB)
-        return (
-            small
-            if not any(c.isascii() for c in small)
-            else f"{match[1]}{body if len(body) == 1 or body.isalpha() else f'({body})'}"
-        )
-
-    source = re.sub(r"([_^])(?:\{([^{}]*)\}|(\S))", script, source)
-    return re.sub(r"\\text|[{}]", "", source).strip()
+def _as_mathml(source: str) -> str:
+    elements = _parse_group(deque(_TOKEN.findall(source)))
+    return f'<span><math displaystyle="false"><mrow>{elements}</mrow></math></span>'
 
 
-def _row(tokens: list[str]) -> str:
-    """Consume tokens, last first, up to the end of the group."""
-    parts: list[str] = []
-    while tokens and (token := tokens.pop()) != "}":
-        if token in "_^":
-            tag = "msub" if token == "_" else "msup"
-            base = parts[-1]
-            if tag == "msup" and base.startswith("<msub>"):
-                tag, base = "msubsup", base.removeprefix("<msub>").removesuffix("</msub>")
-            parts[-1] = f"<{tag}>{base}{_atom(tokens.pop(), tokens)}</{tag}>"
+def _parse_group(tokens: deque[str]) -> str:
+    """Turn tokens into MathML, using them up as far as the closing brace or the end."""
+    elements: list[str] = []
+    while tokens:
+        token = tokens.popleft()
+        if token == "}":
+            break
+        if token in ("_", "^"):
+            script = _parse_element(tokens.popleft(), tokens)
+            elements[-1] = _with_script(elements[-1], token, script)
         else:
-            parts.append(_atom(token, tokens))
-    return "".join(parts)
+            elements.append(_parse_element(token, tokens))
+    return "".join(elements)
 
 
-def _atom(token: str, tokens: list[str]) -> str:
+def _with_script(base: str, mark: str, script: str) -> str:
+    if mark == "_":
+        return f"<msub>{base}{script}</msub>"
+    if base.startswith("<msub>"):  # In x_i^2, the two scripts stand one above the other.
+        base_and_subscript = base.removeprefix("<msub>").removesuffix("</msub>")
+        return f"<msubsup>{base_and_subscript}{script}</msubsup>"
+    return f"<msup>{base}{script}</msup>"
+
+
+def _parse_element(token: str, rest: deque[str]) -> str:
+    """Turn one token into MathML. An opening brace takes its whole group from `rest`."""
     if token == "{":
-        return f"<mrow>{_row(tokens)}</mrow>"
-    if token.startswith("\\text"):
-        return f"<mtext>{html.escape(token[6:-1]).replace(' ', '&nbsp;')}</mtext>"
+        return f"<mrow>{_parse_group(rest)}</mrow>"
+    if token.startswith(r"\text"):
+        words = token.removeprefix(r"\text{").removesuffix("}")
+        return f"<mtext>{html.escape(words).replace(' ', '&nbsp;')}</mtext>"
     if token[0].isdigit():
         return f"<mn>{token}</mn>"
+    if token.isalpha() and len(token) == 1:
+        return f"<mi>{token}</mi>"
     if token.isalpha():
-        return (
-            f"<mi>{token}</mi>"
-            if len(token) == 1
-            else f'<mo lspace=".1em" rspace=".15em">{token}</mo>'
-        )
+        return f'<mo lspace=".1em" rspace=".15em">{token}</mo>'
     return f'<mo stretchy="false">{html.escape(token)}</mo>'

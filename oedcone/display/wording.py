@@ -9,9 +9,18 @@ import pandas as pd
 
 from oedcone.errors import SpecificationError
 
+MAX_LISTED = 12
+"""A message lists at most this many names or numbers, so that it stays readable."""
 
-def listing(items: Iterable[object], most: int = 12) -> str:
-    """A comma-separated list, cut after `most` items."""
+MAX_LISTED_ENTRIES = 6
+"""The same limit for the entries of a dict, an array or a row, each of which takes more room."""
+
+SUGGESTION_SIMILARITY = 0.5
+"""How alike, from 0 to 1, a known name must be to be suggested. A poor guess costs little."""
+
+
+def listing(items: Iterable[object], most: int = MAX_LISTED) -> str:
+    """Join the items with commas, and say how many are left out after the first `most`."""
     texts = [str(item) for item in items]
     rest = f", … ({len(texts) - most:,} more)" if len(texts) > most else ""
     return ", ".join(texts[:most]) + rest
@@ -20,27 +29,36 @@ def listing(items: Iterable[object], most: int = 12) -> str:
 def unknown(
     kind: str, name: object, known: Sequence[object], where: str = ""
 ) -> SpecificationError:
-    """The error for a name that does not exist, with the nearest one that does."""
+    """Make the error for a name that does not exist, with the nearest one that does.
+
+    It reads "There is no {kind} {name}{where}", so `where` starts with a space.
+    """
     by_text = {str(item).lower(): item for item in known}
-    near = difflib.get_close_matches(str(name).lower(), by_text, 1, 0.5)
-    guess = f" Did you mean {show(by_text[near[0]])}?" if near else ""
-    there = f" There are: {listing(known)}." if len(known) else " There are none."
-    return SpecificationError(f"There is no {kind} {show(name)}{where}.{guess}{there}")
+    nearest = difflib.get_close_matches(
+        str(name).lower(), by_text, n=1, cutoff=SUGGESTION_SIMILARITY
+    )
+    suggestion = f" Did you mean {show(by_text[nearest[0]])}?" if nearest else ""
+    choices = f" There are: {listing(known)}." if len(known) else " There are none."
+    return SpecificationError(f"There is no {kind} {show(name)}{where}.{suggestion}{choices}")
 
 
 def show(value: object) -> str:
-    """A short, code-like form of something that the user passed."""
-    value = value.item() if isinstance(value, np.generic) else value
+    """Write something that the user passed as short code. A large array shows only its shape."""
+    if isinstance(value, np.generic):
+        value = value.item()
     if isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral):
         return f"{value:.10g}"
     if isinstance(value, dict):
-        return "{" + listing((f"{show(k)}: {show(v)}" for k, v in value.items()), 6) + "}"
-    if isinstance(value, list | tuple) and len(value) <= 12:
+        entries = (f"{show(key)}: {show(item)}" for key, item in value.items())
+        return "{" + listing(entries, MAX_LISTED_ENTRIES) + "}"
+    if isinstance(value, list | tuple):
+        if len(value) > MAX_LISTED:
+            return f"<{len(value)} array>"
         return f"[{listing(map(show, value))}]"
-    shape = (len(value),) if isinstance(value, list | tuple) else getattr(value, "shape", None)
+    if isinstance(value, np.ndarray) and value.size <= MAX_LISTED_ENTRIES:
+        return show(value.tolist())
+    shape = getattr(value, "shape", None)
     if shape is not None:
-        if isinstance(value, np.ndarray) and value.size <= 6:
-            return show(value.tolist())
         return f"<{'×'.join(map(str, shape))} array>"
     if callable(value):
         return str(getattr(value, "__name__", None) or value)
@@ -48,6 +66,7 @@ def show(value: object) -> str:
 
 
 def candidate(table: pd.DataFrame, index: int, noun: str = "candidate") -> str:
-    """A row of the table, by its number and its settings."""
-    settings = listing((f"{name}={show(table[name].iloc[index])}" for name in table.columns), 6)
-    return f"{noun} {index}" + (f" ({settings})" if settings else "")
+    """Name a row of the table by its number and its values: "candidate 3 (dose=50)"."""
+    entries = (f"{name}={show(table[name].iloc[index])}" for name in table.columns)
+    values = listing(entries, MAX_LISTED_ENTRIES)
+    return f"{noun} {index} ({values})" if values else f"{noun} {index}"

@@ -1,21 +1,27 @@
 """Take in what a user passes: arrays of numbers, and the variables that a string mentions."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from oedcone.core.linalg import Array
 from oedcone.display.wording import listing, show
 from oedcone.errors import SpecificationError
 from oedcone.tracebacks import user_frame
 
+REAL_KINDS = "biufO"
+"""NumPy's codes for what may convert to real numbers: booleans, integers, floats and objects."""
 
-def real_array(value: object, what: str, *, infinite: bool = False) -> Array:
-    """A private, read-only float copy of `value`, or an error that names `what`."""
+
+def real_array(value: object, what: str, *, infinite: bool = False) -> NDArray[np.float64]:
+    """Copy `value` to a read-only array of floats, or raise an error that calls it `what`.
+
+    The copy keeps a declaration safe from later changes to the user's array. NaN is always refused,
+    and so is an infinity unless `infinite` is true.
+    """
     try:
         given = np.asarray(value)
-        if given.dtype.kind not in "biufO" or value is None:
+        if given.dtype.kind not in REAL_KINDS or value is None:
             raise TypeError
         array = given.astype(float)
     except (TypeError, ValueError):
@@ -28,8 +34,8 @@ def real_array(value: object, what: str, *, infinite: bool = False) -> Array:
     return array
 
 
-def caller_variables(names: Iterable[str]) -> dict[str, Any]:
-    """What these names mean, right now, in the nearest code outside this package."""
+def caller_variables(names: Iterable[str]) -> dict[str, object]:
+    """Look up these names in the user's calling code. Those that it does not define are skipped."""
     frame, _ = user_frame()
-    scopes = (frame.f_globals, frame.f_locals)
+    scopes = (frame.f_globals, frame.f_locals)  # Locals come last, so that they win.
     return {name: scope[name] for name in names for scope in scopes if name in scope}

@@ -9,10 +9,14 @@ MAX_ENTRIES = 1e9
 """Candidates × responses × parameters × scenarios in the regressors of a model: 8 GB."""
 
 MAX_PARAMETERS = 2000
+"""Parameters of a model. The work of factorising an information matrix grows with their cube."""
+
 MAX_SCENARIOS = 20_000
+"""Scenarios of a prior. Each has its own regressors and its own information matrix."""
 
 
 def check_table(points: float, columns: int) -> None:
+    """Refuse a table of points that would be too large."""
     if points * max(columns, 1) > MAX_CELLS:
         raise UnsupportedError(
             f"This space would have {points:.3g} points in {columns} columns, and the limit is"
@@ -22,6 +26,7 @@ def check_table(points: float, columns: int) -> None:
 
 
 def check_parameters(count: float) -> None:
+    """Refuse a model with too many parameters. `count` may be an estimate."""
     if count > MAX_PARAMETERS:
         raise UnsupportedError(
             f"This model would have about {count:.3g} parameters, and the limit is"
@@ -31,6 +36,7 @@ def check_parameters(count: float) -> None:
 
 
 def check_regressors(points: int, entries_per_point: float) -> None:
+    """Refuse regressors that would be too large, counting all responses and scenarios."""
     if points * entries_per_point > MAX_ENTRIES:
         raise UnsupportedError(
             f"The regressors of {points:,} points would have {points * entries_per_point:.3g}"

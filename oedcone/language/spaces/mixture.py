@@ -1,4 +1,9 @@
-"""The points of a mixture space: a simplex lattice within bounds, and the region's vertices."""
+"""The points of a mixture space: a simplex lattice within bounds, and the region's vertices.
+
+The proportions of a mixture are non-negative and sum to 1. The simplex lattice holds all such
+points whose proportions are multiples of 1/steps. Bounds on the components cut the simplex down to
+a polytope. Optimal designs favour its vertices, which the lattice may miss, so they are added.
+"""
 
 import itertools
 import math
@@ -12,11 +17,43 @@ from oedcone.errors import SpecificationError
 from oedcone.language.arguments import real_array
 from oedcone.language.size_limits import check_table
 
+SUM_TOLERANCE = 1e-12
+"""A sum of proportions may miss a limit by this much, since decimals such as 0.1 are not exact."""
+
+LATTICE_TOLERANCE = 1e-9
+"""A bound within this share of a step from a lattice level admits that level."""
+
+VERTEX_DECIMALS = 14
+"""A vertex's last proportion is rounded to these decimals, so that 1 − 0.7 comes out as 0.3."""
+
+DISTINCT_DECIMALS = 11
+"""Points that agree to these decimals are one point, such as a vertex that is on the lattice."""
+
+LATTICE_COPIES = 4
+VERTEX_COPIES = 16
+"""The size checks count each cell this many times, to allow for the working arrays."""
+
+MAX_COUNT = 10**300
+"""A count of lattice points is capped here, so that the error can still print it as a float."""
+
 
 def mixture_points(names: Sequence[str], steps: int, bounds: Mapping[str, object]) -> Array:
-    """Rows that sum to 1, in lexicographic order."""
-    count = len(names)
-    lower, upper = np.zeros(count), np.ones(count)
+    """List the candidate mixtures, one per row, in lexicographic order."""
+    lower, upper = _checked_bounds(names, bounds)
+    fewest_steps = np.ceil(lower * steps - LATTICE_TOLERANCE)
+    most_steps = np.floor(upper * steps + LATTICE_TOLERANCE)
+    lattice = _compositions(fewest_steps, most_steps, steps) / steps
+    if not bounds:
+        return lattice
+    points = np.vstack([lattice, _vertices(lower, upper)])
+    rounded = np.round(points, DISTINCT_DECIMALS) + 0.0  # Adding 0.0 turns −0 into 0.
+    _, distinct = np.unique(rounded, axis=0, return_index=True)
+    return np.asarray(points[distinct])
+
+
+def _checked_bounds(names: Sequence[str], bounds: Mapping[str, object]) -> tuple[Array, Array]:
+    """Give the lower and the upper bound of every component, or refuse bounds that cannot hold."""
+    lower, upper = np.zeros(len(names)), np.ones(len(names))
     for name, given in bounds.items():
         if name not in names:
             raise unknown("component", name, names, " to bound")
@@ -25,48 +62,61 @@ def mixture_points(names: Sequence[str], steps: int, bounds: Mapping[str, object
             raise SpecificationError(
                 f"The bounds of {name!r} must be (lower, upper) within 0 and 1: got {show(given)}."
             )
-        lower[names.index(name)], upper[names.index(name)] = pair
-    if lower.sum() > 1 + 1e-12 or upper.sum() < 1 - 1e-12:
+        component = names.index(name)
+        lower[component], upper[component] = pair
+    if lower.sum() > 1 + SUM_TOLERANCE or upper.sum() < 1 - SUM_TOLERANCE:
         raise SpecificationError(
             f"No mixture meets these bounds: the lower ones sum to {lower.sum():g} and the upper"
             f" ones to {upper.sum():g}, and 1 must lie between."
         )
-    lattice = _lattice(np.ceil(lower * steps - 1e-9), np.floor(upper * steps + 1e-9), steps) / steps
-    if not bounds:
-        return lattice
-    points = np.vstack([lattice, _vertices(lower, upper)])
-    return np.asarray(points[np.unique(np.round(points, 11) + 0.0, axis=0, return_index=True)[1]])
+    return lower, upper
 
 
-def _lattice(least: Array, most: Array, steps: int) -> Array:
-    """Whole numbers within bounds that sum to `steps`, built one component at a time."""
-    spare, count = max(0, int(steps - least.sum())), len(least)
-    by_box = math.prod(sorted(max(0, int(width) + 1) for width in most - least)[:-1])
-    check_table(min(math.comb(spare + count - 1, count - 1), by_box, 10**300), 4 * count)
+def _compositions(lower: Array, upper: Array, total: int) -> Array:
+    """List the rows of whole numbers within these bounds that sum to `total`.
+
+    The rows grow by one component at a time. Each is continued with every value that leaves the
+    later components a sum that they can reach.
+    """
+    check_table(_most_compositions(lower, upper, total), LATTICE_COPIES * len(lower))
     rows = np.zeros((1, 0))
-    for j in range(count):
-        left = steps - rows.sum(axis=1)
-        first = np.maximum(least[j], left - most[j + 1 :].sum())
-        last = np.minimum(most[j], left - least[j + 1 :].sum())
-        sizes = np.maximum(last - first + 1, 0).astype(int)
-        offsets = np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-        rows = np.column_stack([np.repeat(rows, sizes, axis=0), np.repeat(first, sizes) + offsets])
+    for j in range(len(lower)):
+        remaining = total - rows.sum(axis=1)
+        smallest = np.maximum(lower[j], remaining - upper[j + 1 :].sum())
+        largest = np.minimum(upper[j], remaining - lower[j + 1 :].sum())
+        choices = np.maximum(largest - smallest + 1, 0).astype(int)
+        # The offsets count 0, 1, 2, … through the continuations of each row.
+        starts = np.cumsum(choices) - choices
+        offsets = np.arange(choices.sum()) - np.repeat(starts, choices)
+        values = np.repeat(smallest, choices) + offsets
+        rows = np.column_stack([np.repeat(rows, choices, axis=0), values])
     return rows
 
 
+def _most_compositions(lower: Array, upper: Array, total: int) -> int:
+    """Bound the number of rows of `_compositions` from above, without listing them."""
+    components = len(lower)
+    to_share_out = max(0, int(total - lower.sum()))
+    without_upper_bounds = math.comb(to_share_out + components - 1, components - 1)
+    choices = sorted(max(0, int(width) + 1) for width in upper - lower)
+    within_bounds = math.prod(choices[:-1])  # The others determine the widest component.
+    return min(without_upper_bounds, within_bounds, MAX_COUNT)
+
+
 def _vertices(lower: Array, upper: Array) -> Array:
-    """At a vertex, all components but one are at a bound."""
-    found = []
-    for free in range(len(lower)):
-        others = [j for j in range(len(lower)) if j != free]
-        # An upper bound that the other lower bounds already imply gives no vertex of its own.
-        implied = upper >= 1 - (lower.sum() - lower)
-        ends = [[lower[j]] if implied[j] else [lower[j], upper[j]] for j in others]
-        check_table(float(math.prod(map(len, ends))) * len(lower), 16 * len(lower))
-        corners = np.array(list(itertools.product(*ends)))
-        rest = np.round(1 - corners.sum(axis=1), 14)
-        fits = (rest >= lower[free] - 1e-12) & (rest <= upper[free] + 1e-12)
-        found.append(
-            np.insert(corners[fits], free, np.clip(rest[fits], lower[free], upper[free]), axis=1)
-        )
-    return np.vstack(found)
+    """List the vertices, some more than once. At each, all components but one are at a bound."""
+    components = len(lower)
+    # An upper bound that the other lower bounds already imply gives no vertex of its own.
+    is_implied = upper >= 1 - (lower.sum() - lower)
+    ends = [[lower[j]] if is_implied[j] else [lower[j], upper[j]] for j in range(components)]
+    vertices = []
+    for free in range(components):
+        other_ends = ends[:free] + ends[free + 1 :]
+        corner_count = float(math.prod(map(len, other_ends)))
+        check_table(corner_count * components, VERTEX_COPIES * components)
+        corners = np.array(list(itertools.product(*other_ends)))
+        rest = np.round(1 - corners.sum(axis=1), VERTEX_DECIMALS)
+        fits = (rest >= lower[free] - SUM_TOLERANCE) & (rest <= upper[free] + SUM_TOLERANCE)
+        free_values = np.clip(rest[fits], lower[free], upper[free])
+        vertices.append(np.insert(corners[fits], free, free_values, axis=1))
+    return np.vstack(vertices)

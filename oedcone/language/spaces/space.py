@@ -1,10 +1,11 @@
 """The design space: a table with one row per candidate point."""
 
-import math
+from __future__ import annotations
+
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import SupportsFloat, TypeAlias, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
@@ -13,30 +14,87 @@ from oedcone.core.arguments import check_count
 from oedcone.display.blocks import Block, Displayed, Facts, Heading, Table, counted, number
 from oedcone.display.wording import listing, show
 from oedcone.errors import SpecificationError
-from oedcone.language.argument_types import ReadOptions
+from oedcone.language.argument_types import (
+    Items,
+    NumbersLike,
+    QuantityLike,
+    ReadOptions,
+    SupportsArray,
+)
 from oedcone.language.quantities import Quantity, is_numeric
-from oedcone.language.size_limits import check_table
+from oedcone.language.spaces.grids import crossed, full_factorial
 from oedcone.language.spaces.mixture import mixture_points
-from oedcone.language.spaces.region import Interval, Region, crossed
+from oedcone.language.spaces.region import Interval, Region, Step
 from oedcone.tables.reading import read_table
 from oedcone.tracebacks import public_class
+
+SHOWN_COLUMNS = 20
+SHOWN_LEVELS = 8
+SHOWN_ROWS = 6
+"""The display of a space stops at these, so that it is brief whatever the size of the space."""
+
+Levels: TypeAlias = Interval | Iterable[object] | SupportsFloat
+"""The values that a factor can take: an interval, a list of levels, or a single level."""
+
+
+class _Structure(TypedDict, total=False):
+    """What a space knows beyond its table. `Space` explains each entry."""
+
+    _factors: tuple[str, ...]
+    _components: tuple[str, ...]
+    _assigned: tuple[tuple[str, Quantity], ...]
+    _region: Region | None
 
 
 @public_class
 class Space(Displayed):
-    """The settings at which the experiment can be run.
+    """The design space: all the settings at which the experiment could be run.
 
-    `table` is a DataFrame, a dict of columns, or anything that pandas converts. Columns that the
-    model does not use, such as a cost or a site, are there for constraints and run sheets.
+    A space is a table with one column per factor and one row per possible setting, which is called
+    a *candidate*. A design then says how many of the runs to make at each candidate. Pass a table
+    that you already have, or build one with `Space.grid`, `Space.mixture` or `Space.read`.
+
+    A space never changes: `where` and `assign` return a new one, and so does `a * b`, which pairs
+    every candidate of `a` with every candidate of `b`. `len(space)` is the number of candidates.
+
+    Parameters
+    ----------
+    table : DataFrame, dict of columns, list of rows, array or Space
+        The candidates, in any form that pandas converts to a table. They are copied. Columns of
+        numbers are numeric factors, even if they hold codes such as 1, 2, 3. Strings, booleans and
+        pandas categoricals are categories. Unnamed columns are called x0, x1 and so on. Columns
+        that the model does not use, such as a cost or a site, are kept for constraints and for
+        run sheets.
+
+    Raises
+    ------
+    SpecificationError
+        If `table` is not a table, is empty, or has two columns of the same name.
+
+    Examples
+    --------
+    >>> import oedcone as oed
+    >>> batches = oed.Space({"batch": ["A", "B"], "purity": [0.95, 0.99]})
+    >>> (batches * oed.Space.grid(temp=[20, 80])).points
+      batch  purity  temp
+    0     A    0.95    20
+    1     A    0.95    80
+    2     B    0.99    20
+    3     B    0.99    80
     """
 
+    # The candidates or, if there is a region, the points from which the search starts.
     _table: pd.DataFrame
+    # The columns that a model such as `Linear.main_effects()` uses: all but those from `assign`.
     _factors: tuple[str, ...]
+    # The columns that are the proportions of a mixture.
     _components: tuple[str, ...] = ()
+    # How `assign` made the other columns, so that they can be filled in at points off the list.
     _assigned: tuple[tuple[str, Quantity], ...] = ()
+    # The recipe for further points, if a factor is an `Interval`.
     _region: Region | None = None
 
-    def __init__(self, table: Any) -> None:
+    def __init__(self, table: SpaceLike) -> None:
         if isinstance(table, Space):
             self.__dict__.update(table.__dict__)
             return
@@ -46,208 +104,389 @@ class Space(Displayed):
         self._factors = tuple(self._table.columns)
 
     @classmethod
-    def _of(cls, table: pd.DataFrame, **parts: Any) -> "Space":
+    def _of(cls, table: pd.DataFrame, **structure: Unpack[_Structure]) -> Space:
+        """Make a space of one of our own tables, which needs neither a check nor a copy."""
         space = cls.__new__(cls)
-        space.__dict__.update({"_factors": tuple(table.columns), **parts, "_table": table})
+        space._table = table
+        space._factors = tuple(table.columns)
+        vars(space).update(structure)
         return space
 
-    def _with(self, table: pd.DataFrame, **parts: Any) -> "Space":
-        return self._of(
-            table, **{**{k: v for k, v in vars(self).items() if k != "_table"}, **parts}
-        )
+    def _with(self, table: pd.DataFrame, **changes: Unpack[_Structure]) -> Space:
+        """Copy this space, with another table and with these changes to its structure."""
+        space = self._of(table)
+        vars(space).update(vars(self), _table=table, **changes)
+        return space
 
     @classmethod
-    def grid(cls, named: Mapping[str, Any] | None = None, /, **factors: Any) -> "Space":
-        """All combinations of the factors' levels, the last factor fastest.
+    def grid(cls, named: Mapping[str, Levels] | None = None, /, **factors: Levels) -> Space:
+        """Make the space of all combinations of the factors' levels.
 
-        Numbers make a numeric factor, strings a categorical one, an `Interval` a continuous one.
-        Factors with odd names can come in a dict.
+        Parameters
+        ----------
+        named : dict, optional
+            Factors by name, for names that cannot be keywords, such as "Temp (°C)".
+        **factors : list, array, single value or Interval
+            The levels of each factor. Numbers make a numeric factor, strings a categorical one,
+            and an `Interval` a continuous one.
+
+        Returns
+        -------
+        Space
+            The combinations, with the last factor changing fastest.
+
+        Raises
+        ------
+        SpecificationError
+            If there is no factor, or a factor has no levels or mixes numbers with strings.
+        UnsupportedError
+            If the table would be too large for memory.
+
+        Examples
+        --------
+        >>> import oedcone as oed
+        >>> oed.Space.grid(dose=[0, 50], site=["north", "south"]).points
+           dose   site
+        0     0  north
+        1     0  south
+        2    50  north
+        3    50  south
         """
         if named is not None and not isinstance(named, Mapping):
             raise SpecificationError("Name each factor, as in Space.grid(x=[-1, 0, 1]).")
-        factors = {**{str(name): levels for name, levels in (named or {}).items()}, **factors}
+        factors = {str(name): levels for name, levels in (named or {}).items()} | factors
         if not factors:
             raise SpecificationError("Space.grid needs a factor, as in Space.grid(x=[-1, 0, 1]).")
-        intervals = {k: v for k, v in factors.items() if isinstance(v, Interval)}
-        discrete = {k: v for k, v in factors.items() if k not in intervals}
-        sizes = (len(v) if hasattr(v, "__len__") else 1 for v in discrete.values())
-        check_table(math.prod(map(float, sizes)), len(factors))
-        levels = {name: _levels(name, given) for name, given in discrete.items()}
-        size = math.prod(map(len, levels.values()))
-        check_table(size, len(factors))
-        columns, repeats = {}, size
-        for name, values in levels.items():
-            repeats //= len(values)
-            pattern = np.repeat(np.arange(len(values)), repeats)
-            plain = isinstance(values.dtype, np.dtype)
-            if plain:
-                columns[name] = np.tile(values.to_numpy()[pattern], size // len(pattern))
-            else:
-                columns[name] = values.array.take(np.tile(pattern, size // len(pattern)))
-        table = pd.DataFrame(columns, index=pd.RangeIndex(size), copy=False)
+        intervals = {name: given for name, given in factors.items() if isinstance(given, Interval)}
+        discrete = {name: given for name, given in factors.items() if name not in intervals}
+        table = full_factorial(discrete, len(factors))
         if not intervals:
             return cls._of(table)
         region = Region(table, intervals, tuple(factors))
-        return cls._of(region.start(), _region=region)
+        return cls._of(region.starting_points(), _region=region)
 
     @classmethod
     def mixture(
-        cls, names: Sequence[str], steps: int, bounds: Mapping[str, Any] | None = None
-    ) -> "Space":
-        """Proportions that sum to 1, in multiples of 1/steps.
+        cls, names: Items[str], steps: int, bounds: Mapping[str, NumbersLike] | None = None
+    ) -> Space:
+        """Make the space of a mixture experiment, whose factors are proportions that sum to 1.
 
-        `bounds` maps components to (lower, upper). The vertices of the bounded region are
-        candidates too, on the lattice or not.
+        Parameters
+        ----------
+        names : list of str
+            The components of the mixture: two or more.
+        steps : int
+            The proportions are multiples of 1/steps, so 10 gives steps of 10%. These points are
+            known as the simplex lattice.
+        bounds : dict, optional
+            The pair (lower, upper) for each component whose proportion is limited. The corners of
+            the region within the bounds are candidates too, whether on the lattice or not.
+
+        Returns
+        -------
+        Space
+            The mixtures, sorted by the first component, then by the second, and so on.
+
+        Raises
+        ------
+        SpecificationError
+            If a name is repeated or unknown, or no mixture meets the bounds.
+        UnsupportedError
+            If the table would be too large for memory.
+
+        See Also
+        --------
+        Linear.scheffe : The usual models for mixtures.
+
+        Examples
+        --------
+        >>> import oedcone as oed
+        >>> oed.Space.mixture(["oil", "water"], 4, bounds={"oil": (0.1, 0.5)}).points
+            oil  water
+        0  0.10   0.90
+        1  0.25   0.75
+        2  0.50   0.50
         """
         check_count("steps", steps, 1)
-        listed = [] if isinstance(names, str) else [str(name) for name in names]
-        if len(set(listed)) != len(listed) or len(listed) < 2:
+        components = [] if isinstance(names, str) else [str(name) for name in names]
+        if len(set(components)) != len(components) or len(components) < 2:
             raise SpecificationError(
                 f"A mixture needs two or more distinct names: got {show(names)}."
             )
-        points = mixture_points(listed, int(steps), bounds or {})
-        return cls._of(pd.DataFrame(points, columns=listed), _components=tuple(listed))
+        points = mixture_points(components, int(steps), bounds or {})
+        return cls._of(pd.DataFrame(points, columns=components), _components=tuple(components))
 
     @classmethod
-    def read(cls, path: str | os.PathLike[str], **options: Unpack[ReadOptions]) -> "Space":
-        """The candidates in a CSV, TSV or Excel file. Nothing in the file is evaluated.
+    def read(cls, path: str | os.PathLike[str], **options: Unpack[ReadOptions]) -> Space:
+        r"""Read the candidates from a CSV, TSV or Excel file, with one candidate per row.
 
-        The layout is detected. Where it is ambiguous, the error names the keyword that settles
-        it: `encoding`, `delimiter`, `decimal`, `thousands`, `header` (a line number, from 1),
-        `sheet`, or `categorical` (the columns to keep as text).
+        The encoding, the delimiter, the decimal mark and the header are detected. Where a file can
+        be read in two ways, the error names the option that settles it. Nothing in the file is
+        evaluated.
+
+        Parameters
+        ----------
+        path : str or path
+            The file. An .xlsx workbook needs the `excel` extra of oedcone.
+        **options
+            Any of these keywords, which are needed only where detection fails:
+
+            - `encoding`: the encoding of the text, such as "cp1250".
+            - `delimiter`: the character between cells.
+            - `decimal`: the decimal mark, "." or ",".
+            - `thousands`: the character between groups of digits.
+            - `header`: the line that names the columns, counted from 1.
+            - `sheet`: the name of a workbook's sheet, or its position counted from 0.
+            - `categorical`: the names of the columns to keep as text.
+
+        Returns
+        -------
+        Space
+            The rows of the file, in their order.
+
+        Raises
+        ------
+        SpecificationError
+            If the file is ambiguous or malformed.
+        OSError
+            If the file cannot be opened.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> import oedcone as oed
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "points.csv")
+        ...     _ = path.write_text("temp;additive\n20,5;salt\n35;sugar\n")
+        ...     space = oed.Space.read(path)
+        >>> space.points
+           temp additive
+        0  20.5     salt
+        1  35.0    sugar
         """
         return cls(read_table(path, dict(options)))
 
     @property
     def points(self) -> pd.DataFrame:
-        """A copy of the table. With intervals, it is the grid from which the search starts."""
+        """A copy of the table of candidates, whose order is that of every vector of weights.
+
+        If a factor is an `Interval`, these are only the points from which the search starts.
+        """
         return self._table.copy()
 
     def __len__(self) -> int:
+        """Count the rows of `points`."""
         return len(self._table)
 
-    def where(self, condition: Any) -> "Space":
-        """The candidates that meet a condition: a string, booleans, or a function of the table."""
+    def where(self, condition: QuantityLike) -> Space:
+        """Keep the candidates that meet a condition.
+
+        Parameters
+        ----------
+        condition : str, array of bool or function
+            A string as `pandas.DataFrame.eval` reads it, with backticks around odd column names
+            and `@name` for a variable; or one boolean per candidate; or a function that takes the
+            table of points and returns such booleans. Comparisons are exact, so write
+            "a + b <= 0.3 + 1e-9" where rounding could matter. A string is run as Python code.
+
+        Returns
+        -------
+        Space
+            The remaining candidates, in their order and numbered from 0.
+
+        Raises
+        ------
+        SpecificationError
+            If no candidate is left, or the condition has an unknown column or a misspelt level.
+            With an `Interval` there is no fixed list of points, so an array is refused too, and so
+            is a condition that uses a whole column, as `x.mean()` does.
+
+        Examples
+        --------
+        >>> import oedcone as oed
+        >>> space = oed.Space.grid(temp=[20, 80], time=[5, 20])
+        >>> space.where("temp + 2 * time <= 110").points
+           temp  time
+        0    20     5
+        1    20    20
+        2    80     5
+        """
         quantity = Quantity(condition)
         quantity.check_levels(self._table)
         if self._region is None:
             space = self._with(self._table[quantity.mask(self._table)].reset_index(drop=True))
         else:
-            space = self._then(None, quantity)
+            space = self._with_step(self._region, Step(None, quantity))
         if len(space) == 0:
             raise SpecificationError(f"The space is empty: no candidate meets {quantity.text}.")
         return space
 
-    def assign(self, /, **columns: Any) -> "Space":
-        """The space with more columns, each a string, an array or a function of the table."""
+    def assign(self, /, **columns: QuantityLike | Sequence[object]) -> Space:
+        """Add columns, such as the cost of a run, for constraints or formulas to use.
+
+        A new column is not a factor: `Linear.main_effects()` and its like leave it out.
+
+        Parameters
+        ----------
+        **columns : str, array or function
+            For each new column: a string as `pandas.DataFrame.eval` reads it, or one value per
+            candidate, or a function of the table of points. A column may use those before it. An
+            existing column of the same name is replaced.
+
+        Returns
+        -------
+        Space
+            The same candidates with the new columns.
+
+        Raises
+        ------
+        SpecificationError
+            If a column cannot be evaluated or has the wrong length. With an `Interval`, a factor
+            cannot be replaced, and the limits of `where` apply.
+
+        Examples
+        --------
+        >>> import oedcone as oed
+        >>> space = oed.Space.grid(dose=[0, 50, 100])
+        >>> space.assign(cost="20 + dose / 5", treated=lambda table: table["dose"] > 0).points
+           dose  cost  treated
+        0     0  20.0    False
+        1    50  30.0     True
+        2   100  40.0     True
+        """
         space = self
         for name, given in columns.items():
-            quantity = Quantity(given)
-            if space._region is None:
-                table = space._table.copy(deep=False)
-                categorical = isinstance(getattr(given, "dtype", None), pd.CategoricalDtype)
-                values = quantity.values(table)
-                table[name] = pd.Categorical(values, dtype=given.dtype) if categorical else values
-                space = space._with(table)
-            elif name in space._region.order:
-                raise SpecificationError(f"{name!r} is a factor of the region; use a new name.")
-            else:
-                space = space._then(name, quantity)
-            if name not in space._factors:
-                space = space._with(space._table, _assigned=(*space._assigned, (name, quantity)))
+            space = space._with_column(name, given)
         return space
 
-    def _then(self, name: str | None, quantity: Quantity) -> "Space":
-        assert self._region is not None
-        if quantity.is_listed:
-            raise SpecificationError(
-                "A space with an Interval has no fixed list of points: use a string or a function"
-                f" in place of {quantity.text}."
-            )
-        half = self._table.iloc[: 1 + len(self) // 3]
-        some, known = quantity.values(half), quantity.values(self._table)[: len(half)]
-        close = np.allclose if some.dtype.kind == "f" else np.array_equal
-        if not close(np.nan_to_num(some), np.nan_to_num(known)):
-            raise SpecificationError(
-                f"{quantity.text} uses a whole column, as x.mean() does, and a space with an"
-                " Interval has no fixed list of points. Write the number itself."
-            )
-        region = replace(self._region, steps=(*self._region.steps, (name, quantity)))
-        return self._with(region.start(), _region=region)
+    def _with_column(self, name: str, given: object) -> Space:
+        quantity = Quantity(given)
+        if self._region is None:
+            table = self._table.copy(deep=False)
+            values = quantity.values(table)
+            dtype = getattr(given, "dtype", None)
+            if isinstance(dtype, pd.CategoricalDtype):  # Its order sets the baseline of a model.
+                table[name] = pd.Categorical(values, dtype=dtype)
+            else:
+                table[name] = values
+            space = self._with(table)
+        elif name in self._region.columns:
+            raise SpecificationError(f"{name!r} is a factor of the region; use a new name.")
+        else:
+            space = self._with_step(self._region, Step(name, quantity))
+        if name in self._factors:
+            return space
+        return space._with(space._table, _assigned=(*self._assigned, (name, quantity)))
 
-    def __mul__(self, other: "Space") -> "Space":
-        """Every candidate of this space with every candidate of the other, the other fastest."""
+    def _with_step(self, region: Region, step: Step) -> Space:
+        """Record a `where` or an `assign` in this space's region, and lay out the points anew."""
+        _check_pointwise(step.quantity, self._table)
+        region = replace(region, steps=(*region.steps, step))
+        return self._with(region.starting_points(), _region=region)
+
+    def __mul__(self, other: Space) -> Space:
+        """Pair every candidate of this space with every candidate of `other`.
+
+        The candidates of `other` change fastest. The two spaces cannot share a column's name.
+        """
         if not isinstance(other, Space):
             return NotImplemented
-        if shared := [name for name in self._table.columns if name in other._table.columns]:
+        shared = [name for name in self._table.columns if name in other._table.columns]
+        if shared:
             raise SpecificationError(f"Crossed spaces cannot share a column: {listing(shared)}.")
-        parts = {
-            "_factors": self._factors + other._factors,
-            "_assigned": self._assigned + other._assigned,
-            "_components": self._components + other._components,
-        }
-        if self._region is None and other._region is None:
-            return self._of(crossed(self._table, other._table), **parts)
-        a, b = (s._region or Region(s._table, {}, tuple(s._table.columns)) for s in (self, other))
-        region = Region(
-            crossed(a.base, b.base), a.intervals | b.intervals, a.order + b.order, a.steps + b.steps
+        structure = _Structure(
+            _factors=self._factors + other._factors,
+            _assigned=self._assigned + other._assigned,
+            _components=self._components + other._components,
         )
-        return self._of(region.start(), _region=region, **parts)
+        if self._region is None and other._region is None:
+            return self._of(crossed(self._table, other._table), **structure)
+        first, second = self._as_region(), other._as_region()
+        region = Region(
+            crossed(first.discrete, second.discrete),
+            first.intervals | second.intervals,
+            first.columns + second.columns,
+            first.steps + second.steps,
+        )
+        structure["_region"] = region
+        return self._of(region.starting_points(), **structure)
+
+    def _as_region(self) -> Region:
+        """Give the region. A fixed list of candidates counts as a region without intervals."""
+        return self._region or Region(self._table, {}, tuple(self._table.columns))
 
     def _summary(self) -> str:
+        """Describe the size of the space in a phrase, for displays and messages."""
         if self._region is None:
             return counted(len(self), "candidate")
         return f"a continuous region, searched from {counted(len(self), 'point')}"
 
     def _blocks(self) -> list[Block]:
-        facts = [(name, self._describe(name)) for name in self._table.columns[:20]]
+        facts = [(name, self._describe(name)) for name in self._table.columns[:SHOWN_COLUMNS]]
         blocks: list[Block] = [Heading(f"Space: {self._summary()}"), Facts(facts)]
         if self._region is None:
-            return [*blocks, Table(self._table, labelled=True, most=6)]
-        conditions = [quantity.text for name, quantity in self._region.steps if name is None]
-        return [*blocks, f"where {' and '.join(conditions)}"] if conditions else blocks
+            blocks.append(Table(self._table, labelled=True, most=SHOWN_ROWS))
+        elif self._region.is_cut:
+            conditions = [step.quantity.text for step in self._region.steps if step.column is None]
+            blocks.append(f"where {' and '.join(conditions)}")
+        return blocks
 
     def _describe(self, name: str) -> str:
+        """Say what kind of factor a column is, and which values it takes."""
         if self._region is not None and name in self._region.intervals:
-            at = self._region.intervals[name]
-            return f"continuous, {number(at.lo)} to {number(at.hi)}"
+            interval = self._region.intervals[name]
+            return f"continuous, {number(interval.lo)} to {number(interval.hi)}"
         column = self._table[name]
         if is_numeric(column):
             return f"numeric, {number(column.min())} to {number(column.max())}"
-        return f"categorical: {listing(column.unique(), 8)}"
+        return f"categorical: {listing(column.unique(), SHOWN_LEVELS)}"
 
 
-def as_table(table: Any, what: str) -> pd.DataFrame:
-    """A private copy with string column names, a plain index, and numbers typed as numbers."""
+SpaceLike: TypeAlias = (
+    Space | SupportsArray | Mapping[str, object] | Sequence[Items[object] | SupportsFloat]
+)
+"""A space, or what `Space` makes one of: a `TableLike`, or a single column."""
+
+
+def as_table(table: object, what: str) -> pd.DataFrame:
+    """Copy the user's table, or raise an error that calls it `what`.
+
+    The copy has strings for column names, a plain index, and numbers typed as numbers.
+    """
     if isinstance(table, Mapping) and any(isinstance(v, Interval) for v in table.values()):
         raise SpecificationError("An Interval belongs in Space.grid(name=Interval(lo, hi)).")
     try:
-        frame = pd.DataFrame(table).infer_objects().reset_index(drop=True).copy()
+        frame: pd.DataFrame = pd.DataFrame(table)  # type: ignore[call-overload]
+        frame = frame.infer_objects().reset_index(drop=True).copy()
     except (TypeError, ValueError) as error:
         raise SpecificationError(f"{what} is not a table: {error}") from None
     unnamed = isinstance(frame.columns, pd.RangeIndex)
     frame.columns = [f"x{name}" if unnamed else str(name) for name in frame.columns]
     if frame.columns.has_duplicates:
-        twice = frame.columns[frame.columns.duplicated()]
-        raise SpecificationError(f"{what} has more than one column named {listing(twice)}.")
+        repeated = frame.columns[frame.columns.duplicated()]
+        raise SpecificationError(f"{what} has more than one column named {listing(repeated)}.")
     if frame.empty:
         raise SpecificationError(f"{what} is empty: it needs at least one row and one column.")
     return frame
 
 
-def _levels(name: str, given: Any) -> pd.Series:
-    if isinstance(given, set | frozenset):
-        given = sorted(given, key=lambda level: (isinstance(level, str), level))
-    try:
-        levels = pd.Series([given] if np.isscalar(given) else given).infer_objects()
-    except (TypeError, ValueError):
+def _check_pointwise(quantity: Quantity, table: pd.DataFrame) -> None:
+    """Refuse a quantity whose value at a point depends on which other points are in the table.
+
+    A region is evaluated on ever new sets of points, so such a quantity has no meaning there. The
+    test is whether the first third of the table gets the same values alone as within the whole.
+    """
+    if quantity.is_listed:
         raise SpecificationError(
-            f"The levels of {name!r} must be a flat list: got {show(given)}."
-        ) from None
-    if len(levels) == 0:
-        raise SpecificationError(f"The space is empty: the factor {name!r} has no levels.")
-    if levels.dtype == object and len({type(level) for level in levels.dropna()}) > 1:
-        raise SpecificationError(
-            f"The levels of {name!r} must be all numbers or all strings: got {show(list(levels))}."
+            "A space with an Interval has no fixed list of points: use a string or a function"
+            f" in place of {quantity.text}."
         )
-    return levels
+    part = table.iloc[: 1 + len(table) // 3]
+    alone = quantity.values(part)
+    within_whole = quantity.values(table)[: len(part)]
+    agree = np.allclose if alone.dtype.kind == "f" else np.array_equal
+    if not agree(np.nan_to_num(alone), np.nan_to_num(within_whole)):
+        raise SpecificationError(
+            f"{quantity.text} uses a whole column, as x.mean() does, and a space with an"
+            " Interval has no fixed list of points. Write the number itself."
+        )

@@ -1,20 +1,25 @@
-"""Several aims at once: compound and maximin criteria, and floors on an efficiency."""
+"""Several objectives at once: compound and maximin criteria, and efficiency constraints."""
+
+from __future__ import annotations
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Never, NoReturn, TypeVar
 
 from oedcone.display.wording import show
 from oedcone.errors import SpecificationError
 from oedcone.language.arguments import real_array
-from oedcone.language.constraints import Constraint
 from oedcone.language.criteria import Criterion, Single
+from oedcone.language.expressions import Constraint
 from oedcone.tracebacks import public, public_class
+
+AnyCriterion = TypeVar("AnyCriterion", bound=Criterion)
+"""The keys of a dict of criteria. To a type checker, a dict[Phi, …] is no dict[Criterion, …]."""
 
 
 def check_criterion(given: object, where: str) -> Criterion:
-    """`given`, if it is a criterion."""
+    """Return `given` if it is a criterion, or raise an error that says `where` one is needed."""
     if isinstance(given, type) and issubclass(given, Criterion):
         raise SpecificationError(f"Write oed.{given.__name__}(), with parentheses, for {where}.")
     if not isinstance(given, Criterion):
@@ -22,35 +27,37 @@ def check_criterion(given: object, where: str) -> Criterion:
     return given
 
 
-def _mixable(given: object, where: str) -> Criterion:
+def _check_inner_criterion(given: object, where: str) -> Criterion:
+    """Return `given` if it can stand inside `compound`, `maximin` or `efficiency`."""
     if isinstance(given, Maximin):
         raise SpecificationError(f"maximin cannot stand inside {where}: it must be outermost.")
     return check_criterion(given, where)
 
 
 class Compound(Criterion):
-    """The weighted geometric mean of several criteria's values."""
+    """The weighted geometric mean of several criteria's values, as made by `compound`."""
 
     def __init__(self, shares: dict[Criterion, float]) -> None:
         self._shares = shares
 
-    def _key(self) -> tuple[Any, ...]:
+    def _key(self) -> tuple[Hashable, ...]:
         return tuple(self._shares.items())
 
     def _parts(self) -> list[Single]:
         return [part for criterion in self._shares for part in criterion._parts()]
 
     def __repr__(self) -> str:
-        return f"compound({{{', '.join(f'{k}: {v:.4g}' for k, v in self._shares.items())}}})"
+        entries = ", ".join(f"{part}: {share:.4g}" for part, share in self._shares.items())
+        return "compound({" + entries + "})"
 
 
 class Maximin(Criterion):
-    """The least efficiency, over criteria and scenarios."""
+    """The least efficiency over several criteria and scenarios, as made by `maximin`."""
 
     def __init__(self, criteria: tuple[Criterion, ...]) -> None:
         self._criteria = criteria
 
-    def _key(self) -> tuple[Any, ...]:
+    def _key(self) -> tuple[Hashable, ...]:
         return self._criteria
 
     def _parts(self) -> list[Single]:
@@ -61,37 +68,126 @@ class Maximin(Criterion):
 
 
 @public
-def compound(weights: Mapping[Criterion, float]) -> Criterion:
-    """Maximise the weighted geometric mean of the criteria's values; the weights are normalised.
+def compound(weights: Mapping[AnyCriterion, float]) -> Criterion:
+    """Combine several criteria into one that seeks a weighted compromise between them.
 
-    The same design maximises the weighted geometric mean of their efficiencies.
+    A design's *efficiency* under a criterion is its value divided by the best possible value: at
+    0.8, it needs 1/0.8 times the runs of the best design to do as well. The compound criterion
+    maximises the weighted geometric mean of the efficiencies, so the criteria's scales do not
+    matter.
+
+    Parameters
+    ----------
+    weights : dict
+        The importance of each criterion, as a non-negative number. These are divided by their sum.
+
+    Returns
+    -------
+    Criterion
+        The criterion for `Problem`. A result's `value` is the weighted geometric mean of the
+        criteria's values, and its `loss` is −log(value).
+
+    Raises
+    ------
+    SpecificationError
+        If a weight is negative, all are zero, or a key is a `maximin` or no criterion at all.
+
+    See Also
+    --------
+    maximin : Make the worst efficiency as high as possible.
+    efficiency : Demand a minimum efficiency under a second criterion.
+
+    Examples
+    --------
+    For a parabola, D makes a third of the runs in the middle and A makes half of them there.
+
+    >>> import oedcone as oed
+    >>> space = oed.Space.grid(x=[-1, 0, 1])
+    >>> both = oed.compound({oed.D(): 0.5, oed.A(): 0.5})
+    >>> oed.Problem(space, oed.Linear("x + I(x**2)"), both).solve().weights.round(2).tolist()
+    [0.28, 0.44, 0.28]
     """
     if not isinstance(weights, Mapping):
         raise SpecificationError("compound takes a dict, as in {oed.D(): 0.5, oed.A(): 0.5}.")
     values = real_array(list(weights.values()), "The weights of compound")
     if values.ndim != 1 or (values < 0).any() or not values.sum() > 0:
         raise SpecificationError("The weights of compound must be non-negative, and not all zero.")
-    pairs = zip(weights, (values / values.sum()).tolist(), strict=True)
-    return Compound({_mixable(k, "compound"): share for k, share in pairs if share > 0})
+    shares = (values / values.sum()).tolist()
+    return Compound(
+        {
+            _check_inner_criterion(criterion, "compound"): share
+            for criterion, share in zip(weights, shares, strict=True)
+            if share > 0
+        }
+    )
 
 
 @public
-def maximin(*criteria: Any) -> Criterion:
-    """Maximise the least efficiency over the criteria and, with a `Prior`, over its scenarios.
+def maximin(*criteria: Criterion | Sequence[Criterion]) -> Criterion:
+    """Make the criterion that maximises a design's worst efficiency.
 
-    Each efficiency is against that criterion's and scenario's own optimum under the linear
-    constraints. The value is the least efficiency.
+    A design's *efficiency* under a criterion is its value divided by the best possible value: at
+    0.8, it needs 1/0.8 times the runs of the best design to do as well. The worst is taken over the
+    given criteria and, if the model has a `Prior`, over its scenarios too. So `maximin(oed.D())`
+    guards against the least favourable parameter values, where `oed.D()` averages over them.
+
+    Parameters
+    ----------
+    *criteria : Criterion
+        One or more criteria, or a single list of them.
+
+    Returns
+    -------
+    Criterion
+        The criterion for `Problem`. A result's `value` is the worst efficiency, and its `loss` is
+        −log(value).
+
+    Raises
+    ------
+    SpecificationError
+        If there is no criterion, or one of them is itself a `maximin`.
+
+    See Also
+    --------
+    compound : Maximise a weighted mean of the efficiencies.
+
+    Notes
+    -----
+    Each efficiency is relative to the best design for that criterion and scenario under the
+    problem's linear constraints. That design may use fractions of runs, even if `runs` is given.
+
+    Examples
+    --------
+    One design for a parabola is 98% efficient under both D and A.
+
+    >>> import oedcone as oed
+    >>> space = oed.Space.grid(x=[-1, 0, 1])
+    >>> worst = oed.maximin(oed.D(), oed.A())
+    >>> round(oed.Problem(space, oed.Linear("x + I(x**2)"), worst).solve().value, 2)
+    0.98
     """
-    listed = len(criteria) == 1 and isinstance(criteria[0], list | tuple)
-    checked = [_mixable(k, "maximin") for k in (criteria[0] if listed else criteria)]
+    given: Sequence[object] = criteria
+    if len(criteria) == 1 and isinstance(criteria[0], list | tuple):
+        given = criteria[0]
+    checked = [_check_inner_criterion(criterion, "maximin") for criterion in given]
     if not checked:
         raise SpecificationError("maximin needs criteria, as in maximin(oed.D(), oed.A()).")
-    return Maximin(tuple(dict.fromkeys(checked)))
+    without_repeats = tuple(dict.fromkeys(checked))
+    return Maximin(without_repeats)
 
 
+@public_class
 @dataclass(frozen=True, eq=False, repr=False)
 class EfficiencyConstraint(Constraint):
-    """efficiency(criterion) >= level."""
+    """The constraint `efficiency(criterion) >= level`.
+
+    Attributes
+    ----------
+    criterion : Criterion
+        The criterion under which the design's efficiency is measured.
+    level : float
+        The least efficiency allowed, above 0 and at most 1.
+    """
 
     criterion: Criterion
     level: float
@@ -99,9 +195,9 @@ class EfficiencyConstraint(Constraint):
 
 @public_class
 class Efficiency:
-    """A design's efficiency under a criterion, to be bounded from below."""
+    """A design's efficiency under a criterion, as made by `efficiency`. Compare it with `>=`."""
 
-    __array_ufunc__ = None
+    __array_ufunc__ = None  # A NumPy number on the left then leaves the comparison to us.
 
     def __init__(self, criterion: Criterion) -> None:
         self._criterion = criterion
@@ -109,23 +205,62 @@ class Efficiency:
     def __repr__(self) -> str:
         return f"efficiency({self._criterion})"
 
-    def __ge__(self, level: Any) -> Constraint:
+    def __ge__(self, level: float) -> Constraint:
         if not isinstance(level, numbers.Real) or not 0 < float(level) <= 1:
             raise SpecificationError(
                 f"{self} >= x needs a number with 0 < x ≤ 1: got {show(level)}."
             )
-        return EfficiencyConstraint(f"{self} >= {show(level)}", None, self._criterion, float(level))
+        return EfficiencyConstraint(
+            text=f"{self} >= {show(level)}",
+            label=None,
+            criterion=self._criterion,
+            level=float(level),
+        )
 
-    def __le__(self, level: Any) -> NoReturn:
+    def __le__(self, level: Never) -> NoReturn:
         raise SpecificationError(f"Only a lower bound keeps the problem convex: write {self} >= x.")
 
-    __lt__ = __gt__ = __eq__ = __le__
+    __lt__ = __gt__ = __eq__ = __le__  # type: ignore[assignment]
 
 
 @public
 def efficiency(criterion: Criterion) -> Efficiency:
-    """For the constraint `efficiency(criterion) >= x`.
+    """Stand for a design's efficiency in the constraint `efficiency(criterion) >= level`.
 
-    The efficiency is against the best approximate design under the linear constraints.
+    A design's *efficiency* under a criterion is its value divided by the best possible value: at
+    0.8, it needs 1/0.8 times the runs of the best design to do as well. With this constraint, a
+    problem optimises its own criterion among the designs that are good enough under another.
+
+    Parameters
+    ----------
+    criterion : Criterion
+        The other criterion. It may be a `compound`, but not a `maximin`.
+
+    Returns
+    -------
+    Efficiency
+        An object that gives a `Constraint` when compared by `>=` with a number above 0 and at most
+        1. No other comparison is allowed.
+
+    Raises
+    ------
+    SpecificationError
+        If `criterion` is a `maximin`, or no criterion at all.
+
+    Notes
+    -----
+    The efficiency is relative to the best design under the problem's linear constraints. That
+    design may use fractions of runs, even if `runs` is given.
+
+    Examples
+    --------
+    Fit a parabola as well as possible, while the slope is estimated at least 80% efficiently.
+
+    >>> import oedcone as oed
+    >>> space = oed.Space.grid(x=[-1, 0, 1])
+    >>> good_slope = oed.efficiency(oed.c("x")) >= 0.8
+    >>> problem = oed.Problem(space, oed.Linear("x + I(x**2)"), oed.D(), [good_slope])
+    >>> problem.solve().weights.round(2).tolist()
+    [0.4, 0.2, 0.4]
     """
-    return Efficiency(_mixable(criterion, "efficiency"))
+    return Efficiency(_check_inner_criterion(criterion, "efficiency"))

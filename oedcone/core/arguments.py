@@ -1,4 +1,4 @@
-"""Checks on options that many floors share."""
+"""Checks of the options that solvers and the language have in common."""
 
 import numbers
 

@@ -4,17 +4,20 @@ With that lock, two threads that solve at once would take turns, or wait for eac
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from functools import cached_property
 else:
 
     class cached_property:
-        def __init__(self, function: Callable[[Any], Any]) -> None:
-            self.function, self.__doc__ = function, function.__doc__
+        """A property that is kept once computed. If two threads race, both get the first result."""
 
-        def __get__(self, instance: Any, owner: type | None = None) -> Any:
+        def __init__(self, function: Callable[..., object]) -> None:
+            self.function = function
+            self.__doc__ = function.__doc__
+
+        def __get__(self, instance: object, owner: type | None = None) -> object:
             if instance is None:
                 return self
             return instance.__dict__.setdefault(self.function.__name__, self.function(instance))

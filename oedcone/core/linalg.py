@@ -1,4 +1,10 @@
-"""Small dense kernels, chosen for accuracy on badly scaled input and for low call overhead."""
+"""Small dense linear algebra, and the selection of indices by score.
+
+Regressors are often badly scaled, and weights range over many orders of magnitude. So each
+factorisation here tries the quick way, checks the result, and falls back on a more accurate way:
+from Cholesky to QR, or from the usual SVD to the Jacobi SVD. LAPACK is called directly, because on
+matrices this small the wrappers of NumPy and SciPy cost more than the arithmetic.
+"""
 
 from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
@@ -16,7 +22,40 @@ Matrix: TypeAlias = Union[Array, "csr_array", "csc_array"]
 """A dense or sparse matrix. The quotes keep scipy.sparse from being imported with oedcone."""
 
 EPS = float(np.finfo(float).eps)
+"""The relative spacing of floats."""
+
+SIGNIFICAND_BITS = 53
+"""The precision of a float."""
+
+TINY = 1e-300
+"""Stands in for zero in a divisor or under a logarithm."""
+
 NO_INDEX: Array = np.zeros(0, dtype=np.intp)
+"""The empty list of indices."""
+
+GOLDEN_FRACTION = 0.6180339887498949
+"""Its multiples, modulo 1, fill the unit interval evenly and with no period."""
+
+ACCURATE_PRODUCT_ERROR = 2.0**-20
+"""The error of `accurate_product` over that of a plain product, with a margin of two bits."""
+
+MIN_CHOLESKY_RATIO = 1e-2
+"""A Cholesky factor is trusted if its least pivot is this share of its largest, or more.
+
+The error grows with the square of the inverse ratio, so about four digits are lost at this limit.
+"""
+
+MIN_PLAIN_SVD_RATIO = 1e-4
+"""The usual SVD is trusted if the least singular value is this share of the largest, or more.
+
+Its errors are relative to the largest, so the least loses about four digits at this limit.
+"""
+
+QR_BLOCK_SIZE = 64
+"""LAPACK gets this much workspace per column, so that it can use its blocked QR."""
+
+STRATA_PER_PICK = 4
+"""`best_outsiders` cuts the scores into this many strata for each index that it returns."""
 
 
 def as_dense(matrix: Matrix) -> Array:
@@ -30,16 +69,20 @@ def power_of_two(x: Array) -> Array:
 
 
 def accurate_product(a: Array, b: Array, scale: Array) -> Array:
-    """a @ b with about 22 more correct bits, for sums that cancel.
+    """The product a @ b with about 22 more correct bits, for sums that cancel.
 
-    Each factor is split so that the product of the leading parts has no rounding error
-    (Ozaki, Ogita, Oishi and Rump, 2012). `scale` holds the sizes of a's columns as powers of two.
+    Each factor is split into a head and a tail, so that the product of the heads has no rounding
+    error (Ozaki, Ogita, Oishi and Rump, 2012). `scale` holds the sizes of a's columns as powers of
+    two.
     """
-    a, b = a / scale, b * scale[:, None]
-    shift = 2.0 ** np.ceil((53 + np.log2(max(len(b), 2))) / 2)
+    a = a / scale
+    b = b * scale[:, None]
+    # Adding a large power of two and subtracting it again rounds away the tail.
+    shift = 2.0 ** np.ceil((SIGNIFICAND_BITS + np.log2(max(len(b), 2))) / 2)
     big_a = shift * power_of_two(np.abs(a).max(axis=-1, keepdims=True))
     big_b = shift * power_of_two(np.abs(b).max(axis=0, keepdims=True))
-    head_a, head_b = (a + big_a) - big_a, (b + big_b) - big_b
+    head_a = (a + big_a) - big_a
+    head_b = (b + big_b) - big_b
     return np.asarray(head_a @ head_b + (head_a @ (b - head_b) + (a - head_a) @ b))
 
 
@@ -48,11 +91,11 @@ def compress(rows: Array) -> Array:
     if rows.size == 0:
         return np.zeros((0, rows.shape[1]))
     n = rows.shape[1]
-    return np.asarray(np.triu(lapack.dgeqrf(rows, lwork=64 * n)[0][:n]))
+    return np.asarray(np.triu(lapack.dgeqrf(rows, lwork=QR_BLOCK_SIZE * n)[0][:n]))
 
 
 def weighted(rows: Array, weights: Array) -> Array:
-    """The matrix X with XᵀX = Σ wᵢ FᵢᵀFᵢ, for `rows` of shape (s, r, n)."""
+    """The matrix X with XᵀX = Σ wᵢFᵢᵀFᵢ, for the rows of s candidates, of shape (s, r, n)."""
     scaled = rows * np.sqrt(weights)[:, None, None]
     return np.asarray(scaled.reshape(rows.shape[0] * rows.shape[1], rows.shape[2]))
 
@@ -60,8 +103,8 @@ def weighted(rows: Array, weights: Array) -> Array:
 def inverse_root(x: Array) -> Array:
     """An upper triangular T with (xT)ᵀ(xT) = I. Raises LinAlgError if x has dependent columns."""
     root, failed = lapack.dpotrf(x.T @ x, clean=1)
-    pivots = root.diagonal()
-    if failed or pivots.min() < 1e-2 * pivots.max():
+    diagonal = root.diagonal()
+    if failed or diagonal.min() < MIN_CHOLESKY_RATIO * diagonal.max():
         root = compress(x)  # Squaring would lose the directions that carry tiny weights.
     if root.shape[0] == root.shape[1]:
         inverse, failed = lapack.dtrtri(root)
@@ -71,22 +114,27 @@ def inverse_root(x: Array) -> Array:
 
 
 def graded_svd(a: Array, *, full: bool = False) -> tuple[Array, Array, Array]:
-    """(U, σ, V) of a tall matrix; small σ keep their relative accuracy under bad scaling."""
+    """(U, σ, V) of a tall matrix. With `full`, U is square.
+
+    The small σ keep their relative accuracy even if the matrix is *graded*, that is, if its rows
+    or columns differ widely in size.
+    """
     u, sigma, vt, failed = lapack.dgesdd(a, full_matrices=full)
-    if not failed and sigma[-1] >= 1e-4 * sigma[0]:
+    if not failed and sigma[-1] >= MIN_PLAIN_SVD_RATIO * sigma[0]:
         return u, sigma, vt.T
+    # The Jacobi SVD. joba=2 pivots both rows and columns; jobr=0 and jobp=0 keep the tiniest σ.
     sigma, u, v, work, _, failed = lapack.dgejsv(a, joba=2, jobu=int(full), jobr=0, jobp=0)
     if failed:
         raise np.linalg.LinAlgError("the singular value decomposition did not converge")
     return u, sigma * (work[0] / work[1]), v
 
 
-def row_space(rows: Array, floor: float) -> Array:
-    """An orthonormal basis, in columns, of the directions with singular value above `floor`."""
+def row_space(rows: Array, cutoff: float) -> Array:
+    """An orthonormal basis, in columns, of the directions with a singular value above `cutoff`."""
     if rows.size == 0:
         return np.zeros((rows.shape[1], 0))
     _, sigma, vt = np.linalg.svd(compress(rows), full_matrices=False)
-    return np.asarray(vt[sigma > floor].T)
+    return np.asarray(vt[sigma > cutoff].T)
 
 
 def pivots(columns: Array) -> Array:
@@ -95,24 +143,28 @@ def pivots(columns: Array) -> Array:
 
 
 def largest(scores: Array, count: int) -> Array:
-    """Indices of the `count` largest scores, in no order."""
+    """The indices of the `count` largest scores, in no particular order."""
     if count >= len(scores):
         return np.arange(len(scores))
     return np.argpartition(scores, -count)[-count:] if count > 0 else NO_INDEX
 
 
 def leaders(scores: Array, width: int) -> Array:
-    """The index of the largest score in each stratum of `width` consecutive entries."""
-    whole = len(scores) // width * width
-    best = scores[:whole].reshape(-1, width).argmax(axis=1) + np.arange(0, whole, width)
-    return best if whole == len(scores) else np.append(best, whole + scores[whole:].argmax())
+    """The index of the largest score in each *stratum*, a stretch of `width` consecutive entries.
+
+    On a fine grid, the largest scores of all belong to neighbours on one peak. Taking one from
+    each stratum finds the other peaks too.
+    """
+    end = len(scores) // width * width
+    best = scores[:end].reshape(-1, width).argmax(axis=1) + np.arange(0, end, width)
+    return best if end == len(scores) else np.append(best, end + scores[end:].argmax())
 
 
 def best_outsiders(scores: Array, members: Array, count: int) -> Array:
-    """High scorers outside `members`, one per stratum: on a fine grid the top are neighbours."""
+    """Up to `count` indices of high score that are not in `members`, at most one per stratum."""
     scores = scores.copy()
     scores[members] = -np.inf
-    best = leaders(scores, max(1, len(scores) // (4 * count)))
+    best = leaders(scores, max(1, len(scores) // (STRATA_PER_PICK * count)))
     best = best[largest(scores[best], count)]
     return np.asarray(best[scores[best] > -np.inf])
 
@@ -121,11 +173,11 @@ def spread(size: int, count: int) -> Array:
     """About `count` sorted indices below `size`, evenly spread but in step with no grid."""
     if count >= size:
         return np.arange(size)
-    return union((np.arange(count) * 0.6180339887498949 % 1.0 * size).astype(np.intp))
+    return union((np.arange(count) * GOLDEN_FRACTION % 1.0 * size).astype(np.intp))
 
 
 def union(*indices: Array) -> Array:
-    """Sorted distinct indices; several times faster than np.unique on short arrays."""
+    """The sorted distinct indices. On short arrays this is several times faster than np.unique."""
     merged = np.sort(np.concatenate(indices))
     distinct = np.ones(len(merged), dtype=bool)
     distinct[1:] = merged[1:] != merged[:-1]

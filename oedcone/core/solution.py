@@ -8,6 +8,7 @@ import numpy as np
 from oedcone.core.linalg import Array
 from oedcone.core.program import Restriction, Witness
 
+# The reasons for which a solver stops, in the words that a result shows.
 CONVERGED = "converged"
 STALLED = "no further progress"
 ITERATIONS = "iteration limit"
@@ -17,7 +18,10 @@ INTERRUPTED = "interrupted"
 
 @dataclass(frozen=True, eq=False)
 class TreeProof:
-    """A finished or abandoned tree search: its log bound, and how to derive that again."""
+    """What a branch-and-bound search has proved, whether or not it finished.
+
+    `log_upper` bounds the log value of every exact design, and `replay` derives that bound again.
+    """
 
     log_upper: float
     nodes: int
@@ -36,6 +40,7 @@ class Solution:
 
     @classmethod
     def dense(cls, weights: Array, witness: Witness, stop_reason: str = CONVERGED) -> "Solution":
+        """A solution from the weights of all candidates, zeros included."""
         index = np.flatnonzero(weights > 0)
         return cls(index, weights[index], witness, stop_reason)
 
@@ -46,7 +51,7 @@ class Solution:
         return Solution(index, weights, witness, self.stop_reason, self.search)
 
     def scattered(self, size: int) -> Array:
-        """The weights of all candidates."""
+        """The weights of all `size` candidates, zeros included."""
         weights = np.zeros(size)
         weights[self.index] = self.weights
         return weights

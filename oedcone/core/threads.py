@@ -1,4 +1,4 @@
-"""BLAS on one thread while oedcone works, and the cores spent on blocks of candidates.
+"""Hold BLAS to one thread while oedcone works, and use the cores for chunks of candidates.
 
 NumPy and SciPy each bring a thread pool. On the small matrices of a Newton step the two pools
 compete, and a solve runs several times slower than on one thread.
@@ -10,12 +10,15 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 U = TypeVar("U")
+
+MAX_THREADS = 8
+"""A pass over the candidates is limited by memory bandwidth, which feeds no more threads."""
 
 _lock = threading.Lock()
 _limit = ExitStack()
@@ -23,7 +26,8 @@ _users = 0
 
 
 @cache
-def _blas() -> Any:
+def _blas() -> ThreadpoolController:
+    """The BLAS libraries of this process. Finding them is slow, so it is done once."""
     return ThreadpoolController().select(user_api="blas")
 
 
@@ -45,13 +49,13 @@ def one_blas_thread() -> Iterator[None]:
 
 
 def cores() -> int:
-    """The cores that this process may use, up to the eight that memory bandwidth can feed."""
+    """The number of cores that this process may use, up to `MAX_THREADS`."""
     affinity = getattr(os, "sched_getaffinity", None)
-    return min(8, len(affinity(0)) if affinity else os.cpu_count() or 1)
+    return min(MAX_THREADS, len(affinity(0)) if affinity else os.cpu_count() or 1)
 
 
 def parallel_map(function: Callable[[T], U], items: Sequence[T]) -> list[U]:
-    """`function` over `items`, in order, on all cores."""
+    """Apply `function` to the items on all cores, and return the results in the items' order."""
     if len(items) < 2 or cores() < 2:
         return [function(item) for item in items]
     with ThreadPoolExecutor(cores()) as pool:

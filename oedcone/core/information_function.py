@@ -1,20 +1,51 @@
-"""What every criterion offers: its value, its derivatives and its polar."""
+"""What every criterion offers: its value, its derivatives and its polar.
+
+A criterion is an *information function* ψ in the sense of Pukelsheim (1993), *Optimal Design of
+Experiments*: it is concave, and ψ(tM) = tψ(M). Solvers need the gradient and the Hessian of log ψ
+in the weights. The certificate needs only the *polar* P(W) of a witness W ⪰ 0, for which
+
+    ψ(M) ≤ tr(MW) / P(W)    for every M.
+
+A criterion depends on M through k *directions of interest*. The other n − k are *nuisance*
+directions, whose parameters must be adjusted for.
+
+Derivatives are taken in a *frame*: coordinates in which M is the identity and the gradient of
+log ψ is diagonal. There, the Hessian in the weights is −ΦΦᵀ, where row i of Φ is a linear function
+of the entries of Aᵢ, called the candidate's *features*. So its rank does not grow with the number
+of candidates, as Lu and Pong (2012), *Computing optimal experimental designs via interior point
+method*, show in their section 4.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from oedcone.core.linalg import EPS, Array, compress, row_space
 
-NUISANCE_TOLERANCE = 1e-10
-"""A design's support counts as blind to a whitened direction below this relative size."""
+SPAN_TOLERANCE = 1e-10
+"""A support does not span a whitened direction in which its relative size is less than this."""
+
+WHITENING_NOISE = 4 * EPS
+"""The relative size that rounding alone can give a direction, per unit of condition number."""
+
+MAX_SPAN_TOLERANCE = 1e-6
+"""However ill-conditioned the regressors are, a larger relative size is not taken for noise."""
+
+GRADIENT_RIDGE = 1e-14
+"""Each eigenvalue of a gradient is raised by about this share of the trace.
+
+The polar depends on the smallest eigenvalues, which would otherwise be lost in rounding.
+"""
 
 
 class Emphasis(NamedTuple):
-    """A probability on some of the prediction points: the G criterion's part of a witness."""
+    """A probability on some of the prediction points: the G criterion's part of a witness.
+
+    `points` holds the labels of those points, and `shares` their probabilities.
+    """
 
     points: Array
     shares: Array
@@ -22,32 +53,44 @@ class Emphasis(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Local:
-    """A criterion near one non-singular M, in the `frame` T with TᵀMT = I.
+    """A criterion's expansion at one non-singular M.
 
-    There the gradient of the log value is diagonal, with `shares` (summing to 1) in its leading
-    entries. `value` is the smoothed log value and `slack` the cost of smoothing to the bound.
+    A criterion may return a subclass, to keep what its `features` need.
+
+    Attributes
+    ----------
+    value
+        The log value, smoothed if the criterion is not differentiable.
+    frame
+        A matrix T with TᵀMT = I, in whose coordinates the gradient is diagonal.
+    diagonal
+        The leading entries of that diagonal, which sum to 1. The others are 0.
+    gap
+        What the smoothing adds to the certificate's bound.
+    emphasis
+        For G, the probability on the prediction points that goes with the gradient.
     """
 
     value: float
     frame: Array
-    shares: Array
-    slack: float = 0.0
+    diagonal: Array
+    gap: float = 0.0
     emphasis: Emphasis | None = None
-    detail: Any = None
 
     @property
     def factor(self) -> Array:
-        """R with RRᵀ the gradient. The floor keeps the polar of a graded gradient computable."""
-        axes = self.frame[:, : len(self.shares)]
-        lengths = np.einsum("ij,ij->j", axes, axes)
-        return np.asarray(axes * np.sqrt(self.shares + 1e-14 * (self.shares @ lengths) / lengths))
+        """A matrix R such that RRᵀ is the gradient of the log value with respect to M."""
+        axes = self.frame[:, : len(self.diagonal)]
+        squared_lengths = np.einsum("ij,ij->j", axes, axes)
+        trace = self.diagonal @ squared_lengths
+        return np.asarray(axes * np.sqrt(self.diagonal + GRADIENT_RIDGE * trace / squared_lengths))
 
 
 class InformationFunction(ABC):
-    """A concave, positively homogeneous value of M in whitened coordinates, kept as its log."""
+    """A criterion of M in whitened coordinates. All its values are given as logarithms."""
 
     span: Array
-    """An orthonormal basis of the directions of interest."""
+    """An orthonormal basis of the directions of interest, as an n×k matrix."""
 
     log_scale: float
     """A constant added to every log value."""
@@ -61,8 +104,8 @@ class InformationFunction(ABC):
         """Whether the value is differentiable wherever M is non-singular."""
 
     @abstractmethod
-    def of_root(self, root: Array, estimable: bool) -> float:
-        """The log value, from a k×k root of the information on `span`."""
+    def log_value_on_span(self, root: Array, estimable: bool) -> float:
+        """The log value, from an upper triangular k×k root of the information on `span`."""
 
     @abstractmethod
     def log_values(self, matrices: Array) -> Array:
@@ -70,15 +113,18 @@ class InformationFunction(ABC):
 
     @abstractmethod
     def expand(self, inverse_root: Array, smoothing: float) -> Local:
-        """Value and gradient at the M with inverse_rootᵀ·M·inverse_root = I."""
+        """The value and the gradient at the M with TᵀMT = I, for the triangular T given.
+
+        `smoothing` is the barrier parameter of `soft_min`, and a smooth criterion ignores it.
+        """
 
     @abstractmethod
     def features(self, local: Local, rows: Array) -> Array:
-        """Φ with ΦΦᵀ minus the Hessian in the weights, for (s, r, n) rows in the local frame."""
+        """The features Φ of s candidates, whose (s, r, n) `rows` are in the frame of `local`."""
 
     @abstractmethod
     def log_polar(self, factor: Array, emphasis: Emphasis | None) -> float:
-        """log of a P with value(M) ≤ tr(MW)/P for all M, where W = factor·factorᵀ."""
+        """The log of the polar P(W), or of a lower bound on it, where W = factor·factorᵀ."""
 
     @abstractmethod
     def transformed(self, transform: Array) -> "InformationFunction":
@@ -90,57 +136,68 @@ class InformationFunction(ABC):
         return np.asarray(features @ features.T)
 
     def focused(self, previous: "InformationFunction | None", root: Array) -> "InformationFunction":
-        """A cheaper criterion that is never smaller, and equal at M = rootᵀroot."""
+        """A relaxation: a cheaper criterion that is never smaller, and equal at M = rootᵀroot.
+
+        `previous` is the relaxation that the last call returned, which the new one tightens.
+        """
         return self
 
     def log_value(self, root: Array, support: Array, condition: float = 1.0) -> float:
-        """The log value at any M = rootᵀroot, singular or not; −inf if it cannot estimate.
+        """The log value at any M = rootᵀroot, singular or not. It is −inf where the value is 0.
 
         Rank is read from `support`, the same rows without their weights, so that a small weight
         is never taken for a missing one. `condition` is how much whitening amplified rounding.
         """
         n, k = self.span.shape
         size = float(np.linalg.norm(support))
-        frame = self.span
+        axes = self.span
         if k < n:
-            others = np.linalg.qr(self.span, mode="complete")[0][:, k:]
-            seen = others @ row_space(support @ others, NUISANCE_TOLERANCE * size)
-            frame = np.hstack([seen, self.span])
-        sigma = np.linalg.svd(_trailing(support @ frame, k), compute_uv=False)
-        floor = min(1e-6, max(NUISANCE_TOLERANCE, 4 * EPS * condition)) * size
-        return self.of_root(_trailing(root @ frame, k), bool(sigma[-1] > floor))
+            # Only the nuisance directions that the support spans need to be adjusted for.
+            nuisance = np.linalg.qr(self.span, mode="complete")[0][:, k:]
+            spanned = nuisance @ row_space(support @ nuisance, SPAN_TOLERANCE * size)
+            axes = np.hstack([spanned, self.span])
+        sigma = np.linalg.svd(_adjusted_root(support @ axes, k), compute_uv=False)
+        tolerance = min(MAX_SPAN_TOLERANCE, max(SPAN_TOLERANCE, WHITENING_NOISE * condition))
+        estimable = bool(sigma[-1] > tolerance * size)
+        return self.log_value_on_span(_adjusted_root(root @ axes, k), estimable)
 
 
-def _trailing(rows: Array, k: int) -> Array:
-    """A root of the information on the last k columns, after adjusting for the others."""
+def _adjusted_root(rows: Array, k: int) -> Array:
+    """A k×k root of the information on the last k columns, after adjusting for the others.
+
+    That information is a Schur complement, whose root is the last block of the QR factor.
+    """
     block = compress(rows)[rows.shape[1] - k :, -k:]
     return np.vstack([block, np.zeros((k - len(block), k))])
 
 
-def squares(rows: Array) -> Array:
-    """The diagonal of each Aᵢ, for (s, r, n) rows."""
+def information_diagonals(rows: Array) -> Array:
+    """The diagonal of each Aᵢ, for rows of shape (s, r, n)."""
     return np.asarray(np.einsum("srl,srl->sl", rows, rows))
 
 
 @cache
 def _pairs(k: int, n: int) -> tuple[Array, Array]:
+    """All pairs of directions a < b in which a is one of the k directions of interest."""
     first, second = np.triu_indices(k, 1, n)
     return first, second
 
 
-def pair_features(rows: Array, coupling: Array, shares: Array) -> Array:
-    """The off-diagonal entries of each Aᵢ, scaled by their curvature.
+def off_diagonal_features(rows: Array, coupling: Array, gradient: Array) -> Array:
+    """The off-diagonal entries of each Aᵢ, each scaled by the root of the curvature along it.
 
-    Two directions of interest have the k×k `coupling`; one of interest and a nuisance direction
-    have the first one's share; two nuisance directions have none.
+    For two directions of interest, that curvature is an entry of the k×k `coupling`. For one of
+    interest and a nuisance direction, it is the first one's entry in the diagonal `gradient`. For
+    two nuisance directions it is 0, so those entries are left out.
     """
-    k, n = len(shares), rows.shape[2]
+    k, n = len(gradient), rows.shape[2]
     curvature = np.empty((k, n))
-    curvature[:, :k], curvature[:, k:] = coupling, shares[:, None]
+    curvature[:, :k] = coupling
+    curvature[:, k:] = gradient[:, None]
     first, second = _pairs(k, n)
-    across = np.ascontiguousarray(rows.transpose(1, 2, 0))
-    products = across[0, first] * across[0, second]
-    for response in across[1:]:
-        products += response[first] * response[second]
-    products *= np.sqrt(2 * curvature[first, second])[:, None]
-    return np.asarray(products.T)
+    by_response = np.ascontiguousarray(rows.transpose(1, 2, 0))
+    entries = by_response[0, first] * by_response[0, second]
+    for response in by_response[1:]:
+        entries += response[first] * response[second]
+    entries *= np.sqrt(2 * curvature[first, second])[:, None]  # Each entry stands twice in Aᵢ.
+    return np.asarray(entries.T)

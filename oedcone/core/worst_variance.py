@@ -1,4 +1,16 @@
-"""The G criterion: one over the largest prediction variance on a finite set of points."""
+"""The G criterion: one over the largest prediction variance on a finite set of points.
+
+A prediction point x with the rows Pₓ has the variance vₓ = tr(PₓM⁻Pₓᵀ), and the value is
+1 / max vₓ. That is not differentiable, so solvers work on the `soft_min` of the numbers −log vₓ.
+
+For the proof, the largest variance is at least the mean variance under any probability π on the
+points. That mean is tr(BM⁻Bᵀ), where B stacks the rows √πₓ·Pₓ, and so it is an A criterion. With
+W = RRᵀ, the Cauchy–Schwarz inequality gives
+
+    1 / max vₓ ≤ 1 / tr(BM⁻Bᵀ) ≤ tr(MW) / (sum of the singular values of BR)².
+
+So a witness for G holds π as well as W. See "One certificate" in docs/mathematics.md.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -10,10 +22,12 @@ from oedcone.core.information_function import (
     Emphasis,
     InformationFunction,
     Local,
-    pair_features,
-    squares,
+    information_diagonals,
+    off_diagonal_features,
 )
 from oedcone.core.linalg import (
+    STRATA_PER_PICK,
+    TINY,
     Array,
     inverse_root,
     largest,
@@ -23,12 +37,32 @@ from oedcone.core.linalg import (
     spread,
     union,
 )
-from oedcone.core.softmin import soft_min
+from oedcone.core.softmin import SoftMin, soft_min
+
+POINT_RANK_TOLERANCE = 1e-11
+"""A direction is of no interest if the prediction points have a smaller relative size in it."""
+
+MAX_VARIANCES_AT_ONCE = 1 << 22
+"""`log_values` works in batches of about this many variances, to limit the memory in use."""
+
+FEW_POINTS = 64
+"""Up to n² plus this many prediction points cost so little that a relaxation keeps them all."""
+
+POINTS_PER_PARAMETER = 4
+"""A relaxation starts with, and gains in each round, about this many points per parameter."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _VarianceLocal(Local):
+    """An expansion of G. `unit_points` are the rows Pₓ/√vₓ, in the frame."""
+
+    minimum: SoftMin
+    unit_points: Array
 
 
 @dataclass(frozen=True, eq=False)
 class WorstVariance(InformationFunction):
-    """1 / max over x of tr(PₓM⁻Pₓᵀ), for whitened prediction rows `points` of shape (X, r, n).
+    """The G criterion, for the whitened rows of the prediction `points`, of shape (count, r, n).
 
     `labels` numbers the points, so that a witness found on some of them holds for all.
     """
@@ -40,9 +74,10 @@ class WorstVariance(InformationFunction):
 
     @classmethod
     def of(cls, points: Array, log_scale: float = 0.0) -> "WorstVariance":
+        """G on these points. Those whose rows are zero have no variance, and are left out."""
         labels = np.flatnonzero(points.any(axis=(1, 2)))
         flat = points.reshape(-1, points.shape[2])
-        span = row_space(flat, 1e-11 * float(np.linalg.norm(flat)))
+        span = row_space(flat, POINT_RANK_TOLERANCE * float(np.linalg.norm(flat)))
         return cls(points[labels], labels, span, log_scale)
 
     @property
@@ -53,71 +88,86 @@ class WorstVariance(InformationFunction):
         span = np.linalg.qr(transform.T @ self.span)[0]
         return replace(self, points=self.points @ transform, span=span)
 
-    def _variances(self, transform: Array) -> Array:
-        flat = self.points.reshape(-1, self.points.shape[2]) @ transform
+    def _variances(self, factor: Array) -> Array:
+        """The variance at each point, where M⁻ = factor·factorᵀ."""
+        flat = self.points.reshape(-1, self.points.shape[2]) @ factor
         return np.asarray(np.square(flat).reshape(len(self.points), -1).sum(axis=1))
 
-    def of_root(self, root: Array, estimable: bool) -> float:
+    def log_value_on_span(self, root: Array, estimable: bool) -> float:
         if not estimable or not root.diagonal().all():
             return -math.inf
-        return self.log_scale - math.log(self._variances(self.span @ lapack.dtrtri(root)[0]).max())
+        variances = self._variances(self.span @ lapack.dtrtri(root)[0])
+        return self.log_scale - math.log(variances.max())
 
     def log_values(self, matrices: Array) -> Array:
+        # Each variance is the inner product of M⁻¹ and PₓᵀPₓ, both laid out as vectors.
         moments = np.einsum("xra,xrb->abx", self.points, self.points).reshape(-1, len(self.points))
         inverses = np.linalg.inv(matrices).reshape(len(matrices), -1)
-        parts = np.array_split(inverses, 1 + len(inverses) * len(self.points) // 2**22)
-        worst = np.concatenate([(part @ moments).max(axis=1) for part in parts])
-        return np.asarray(self.log_scale - np.log(np.maximum(worst, 1e-300)))
+        batch_count = 1 + len(inverses) * len(self.points) // MAX_VARIANCES_AT_ONCE
+        batches = np.array_split(inverses, batch_count)
+        worst = np.concatenate([(batch @ moments).max(axis=1) for batch in batches])
+        return np.asarray(self.log_scale - np.log(np.maximum(worst, TINY)))
 
     def focused(self, previous: InformationFunction | None, root: Array) -> "WorstVariance":
-        """Keep the points seen so far, and add those of largest variance."""
+        """G on fewer points: those of `previous`, and those of largest variance at this design."""
         count, responses, n = self.points.shape
-        if count <= 64 + n * n:
+        if count <= FEW_POINTS + n * n:
             return self
         variances = self._variances(inverse_root(root))
-        best = leaders(variances, max(1, count // (16 * n)))
-        best = best[largest(variances[best], 4 * n)]
+        wanted = POINTS_PER_PARAMETER * n
+        worst = leaders(variances, max(1, count // (STRATA_PER_PICK * wanted)))
+        worst = worst[largest(variances[worst], wanted)]
         if isinstance(previous, WorstVariance):
             kept = np.searchsorted(self.labels, previous.labels)
-            best = best[variances[best] > variances[kept].max()]
+            worst = worst[variances[worst] > variances[kept].max()]
         else:
-            independent = pivots(self.points.reshape(-1, n).T)[:n] // responses
-            kept = union(independent, spread(count, 4 * n))
-        index = union(kept, best)
+            spanning = pivots(self.points.reshape(-1, n).T)[:n] // responses
+            kept = union(spanning, spread(count, wanted))
+        index = union(kept, worst)
         return replace(self, points=self.points[index], labels=self.labels[index])
 
     def expand(self, inverse_root: Array, smoothing: float) -> Local:
         variances = self._variances(inverse_root)
-        soft = soft_min(-np.log(variances), smoothing)
-        units = self.points @ inverse_root / np.sqrt(variances)[:, None, None]
-        mixed = (units * np.sqrt(soft.shares)[:, None, None]).reshape(-1, units.shape[2])
-        _, sigma, vt = np.linalg.svd(mixed, full_matrices=len(mixed) < mixed.shape[1])
-        emphasis = soft.shares / variances
-        return Local(
-            self.log_scale + soft.value,
-            inverse_root @ vt.T,
-            np.square(sigma),
-            soft.slack,
-            Emphasis(self.labels, emphasis / emphasis.sum()),
-            (soft, units @ vt.T),
+        minimum = soft_min(-np.log(variances), smoothing)
+        unit_points = self.points @ inverse_root / np.sqrt(variances)[:, None, None]
+        # The right singular vectors of a root of the gradient make the gradient diagonal.
+        scaled = unit_points * np.sqrt(minimum.gradient)[:, None, None]
+        gradient_root = scaled.reshape(-1, unit_points.shape[2])
+        is_wide = len(gradient_root) < gradient_root.shape[1]
+        _, sigma, vt = np.linalg.svd(gradient_root, full_matrices=is_wide)
+        masses = minimum.gradient / variances
+        return _VarianceLocal(
+            value=self.log_scale + minimum.value,
+            frame=inverse_root @ vt.T,
+            diagonal=np.square(sigma),
+            gap=minimum.gap,
+            emphasis=Emphasis(self.labels, masses / masses.sum()),
+            minimum=minimum,
+            unit_points=unit_points @ vt.T,
         )
 
     def features(self, local: Local, rows: Array) -> Array:
-        """Leaves out the concave part of each log variance, which vanishes along the optimum."""
-        soft, units = local.detail
-        shares, n = local.shares, rows.shape[2]
-        products = np.square(rows.reshape(-1, n) @ units.reshape(-1, n).T)
-        jacobian = products.reshape(*rows.shape[:2], *units.shape[:2]).sum(axis=(1, 3))
-        own = squares(rows[:, :, : len(shares)]) * np.sqrt(2 * shares)
-        pairs = pair_features(rows, shares + shares[:, None], shares)
-        return np.hstack([own, soft.bend(jacobian), pairs])
+        """The features of an approximate Hessian.
+
+        The Hessian of −log vₓ is −∇²vₓ/vₓ + ∇vₓ∇vₓᵀ/vₓ². The second term is left out. It is zero
+        in the directions that leave the largest variances unchanged.
+        """
+        assert isinstance(local, _VarianceLocal)
+        s, points = local.diagonal, local.unit_points
+        n = rows.shape[2]
+        # The derivative of −log vₓ in wᵢ is a sum of squares over the responses of both i and x.
+        products = np.square(rows.reshape(-1, n) @ points.reshape(-1, n).T)
+        jacobian = products.reshape(*rows.shape[:2], *points.shape[:2]).sum(axis=(1, 3))
+        on_diagonal = information_diagonals(rows[:, :, : len(s)]) * np.sqrt(2 * s)
+        off_diagonal = off_diagonal_features(rows, s + s[:, None], s)
+        return np.hstack([on_diagonal, local.minimum.curvature_columns(jacobian), off_diagonal])
 
     def log_polar(self, factor: Array, emphasis: Emphasis | None) -> float:
-        """The largest variance is at least any mean of variances, and a mean is an A criterion."""
+        """The log of the squared sum of the singular values of BR."""
         if emphasis is None:
             return -math.inf
-        shares = np.maximum(emphasis.shares, 0.0)
+        masses = np.maximum(emphasis.shares, 0.0)
         points = self.points[np.searchsorted(self.labels, emphasis.points)]
-        mixed = (points * np.sqrt(shares / shares.sum())[:, None, None]).reshape(-1, len(factor))
-        nuclear = float(np.linalg.svd(mixed @ factor, compute_uv=False).sum())
-        return 2 * math.log(nuclear) - self.log_scale if nuclear else -math.inf
+        stacked = (points * np.sqrt(masses / masses.sum())[:, None, None]).reshape(-1, len(factor))
+        nuclear_norm = float(np.linalg.svd(stacked @ factor, compute_uv=False).sum())
+        return 2 * math.log(nuclear_norm) - self.log_scale if nuclear_norm else -math.inf

@@ -1,22 +1,58 @@
-"""Whitening: coordinates in which a reference design's information is the identity."""
+"""Whitening: coordinates in which a reference design's information matrix is the identity.
+
+Regressors such as 1, x and x² on [1000, 1001] are nearly collinear, and their information matrices
+lose most of their digits. A change of parameters cures this, and leaves the optimal design as it
+is if the criterion's target changes with it. Take s rows X, divide their columns by the powers of
+two in a diagonal S, and let XS⁻¹ = UΣVᵀ be the singular value decomposition. Then
+
+    T = √s · S⁻¹VΣ⁻¹    gives    (XT)ᵀ(XT) / s = I,
+
+and all later work is done on the rows FT. Singular values that count as zero are left out of T.
+Their vectors are the linear relations among the columns, which no design on X can estimate.
+See "Rounding errors" in docs/mathematics.md.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from oedcone.core.lazy import cached_property
-from oedcone.core.linalg import EPS, Array, accurate_product, compress, pivots, power_of_two
+from oedcone.core.linalg import (
+    ACCURATE_PRODUCT_ERROR,
+    EPS,
+    Array,
+    accurate_product,
+    compress,
+    pivots,
+    power_of_two,
+)
 
 RANK_TOLERANCE = 1e-13
 """After scaling the columns, a singular value below this share of the largest counts as zero."""
 
-PLAIN_CONDITION = 1e4
+MAX_PLAIN_CONDITION = 1e4
 """Up to this condition number an ordinary product whitens accurately enough."""
+
+RELATION_NOISE = 100 * EPS
+"""The error of a relation's coefficients, per unit of condition number, with a wide margin."""
+
+MIN_RELATION_TOLERANCE = 1e-9
+"""A row may always miss a relation by this share of its terms, as it has rounding errors too."""
+
+MAX_RELATION_TOLERANCE = 1e-4
+"""However ill-conditioned the columns are, a row that misses a relation by more violates it."""
+
+LAST_COLUMN_PREFERENCE = 1.5
+"""Pivoting weighs the last column this much more than the first, to settle near ties."""
 
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """The map from n parameters to the directions that a set of rows can estimate."""
+    """The map from n parameters to the directions that a set of rows can estimate.
+
+    `transform` is T and `scale` the diagonal of S. The columns of `kernel` span the null space of
+    the scaled rows, and `condition` is the condition number of the rest.
+    """
 
     transform: Array
     scale: Array
@@ -36,21 +72,24 @@ class Basis:
 
     @property
     def rank(self) -> int:
+        """The number of whitened coordinates."""
         return int(self.transform.shape[1])
 
     @property
-    def is_delicate(self) -> bool:
-        return self.condition > PLAIN_CONDITION
+    def is_ill_conditioned(self) -> bool:
+        """Whether whitening cancels so many digits that it needs `accurate_product`."""
+        return self.condition > MAX_PLAIN_CONDITION
 
     @property
     def rounding(self) -> float:
         """The relative error of a whitened row."""
-        return EPS * (1 + self.condition * (2.0**-20 if self.is_delicate else 1.0))
+        product_error = ACCURATE_PRODUCT_ERROR if self.is_ill_conditioned else 1.0
+        return EPS * (1 + self.condition * product_error)
 
     def whiten(self, rows: Array) -> Array:
         """Rows of any leading shape in the new coordinates."""
         flat = rows.reshape(-1, rows.shape[-1])
-        if self.is_delicate:
+        if self.is_ill_conditioned:
             flat = accurate_product(flat, self.transform, self.scale)
         else:
             flat = flat @ self.transform
@@ -66,15 +105,21 @@ class Basis:
         n, count = self.kernel.shape
         if count == 0:
             return self.kernel
-        dependent = np.sort(pivots(self.kernel.T * np.linspace(1.0, 1.5, n))[:count])
+        preference = np.linspace(1.0, LAST_COLUMN_PREFERENCE, n)
+        dependent = np.sort(pivots(self.kernel.T * preference)[:count])
         relations = self.kernel @ np.linalg.inv(self.kernel[dependent])
-        relations[np.abs(relations) < 100 * EPS * self.condition] = 0.0
+        relations[np.abs(relations) < RELATION_NOISE * self.condition] = 0.0
         return np.asarray(relations)
 
     def breaks(self, rows: Array) -> Array:
-        """For each row (a linear function of the parameters), which relations it violates."""
+        """Flag, for each row and each relation, whether the row violates the relation.
+
+        A row is a linear function of the parameters. It is estimable if it violates none.
+        """
         scaled = rows / self.scale
-        tolerance = min(1e-4, max(1e-9, 100 * EPS * self.condition))
+        tolerance = min(
+            MAX_RELATION_TOLERANCE, max(MIN_RELATION_TOLERANCE, RELATION_NOISE * self.condition)
+        )
         noise = tolerance * np.abs(scaled) @ np.abs(self.relations)
         noise += RANK_TOLERANCE * np.abs(scaled).max(axis=1, keepdims=True)
         return np.asarray(np.abs(scaled @ self.relations) > noise)

@@ -1,11 +1,19 @@
-"""The one proof: an upper bound on every feasible design's value, from any witness.
+"""The one proof: an upper bound on the value of every feasible design, from any witness.
 
-Each term obeys ψⱼ(w) ≤ tr(Mⱼ(w)Wⱼ)/Pⱼ, with Pⱼ its polar at Wⱼ. For a mix of the aims, with
-exponents e = mixᵀ·powers and E = Σe, the inequality of the means then gives
+Each term obeys ψⱼ(w) ≤ tr(Mⱼ(w)Wⱼ)/Pⱼ, where Pⱼ is its polar at the witness matrix Wⱼ. The witness
+also *mixes* the objectives: it gives the goals weights that sum to 1, and the efficiency
+constraints non-negative multipliers. A feasible design's log value is at most that mix of its
+levels. With the exponents e = mixᵀ·powers and E = Σe, the inequality of the arithmetic and the
+geometric mean then gives
 
     log value(w) ≤ mix·offsets + E log(Σⱼ tr(Mⱼ(w)Wⱼ) / E) + Σⱼ eⱼ log(eⱼ/Pⱼ).
 
-The sum of traces is linear in w, and the polytope bounds it. Nothing here trusts a solver.
+The sum of traces is Σ wᵢdᵢ plus a constant for the fixed rows, with the sensitivities
+dᵢ = Σⱼ tr(AᵢⱼWⱼ). That is linear in w, so the polytope bounds it. Nothing here trusts a solver.
+
+See "One certificate" in docs/mathematics.md. For one criterion on the simplex, this is the weak
+duality of Lemma 1 in Ahipaşaoğlu (2015), *A first-order algorithm for the A-optimal experimental
+design problem*.
 """
 
 import math
@@ -24,11 +32,22 @@ ROUNDING = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class Prices:
-    """What one pass over all candidates shows.
+    """What one pass over all candidates shows about a witness.
 
-    `reduced` is the sensitivity net of the multipliers, at the candidates `index`: all of them
-    if None, else the best of each stratum. Those above `threshold` would take weight, and
-    `ceiling` bounds Σⱼ tr(MⱼWⱼ) on the polytope.
+    Attributes
+    ----------
+    log_upper
+        The upper bound on the log value of every feasible design.
+    ceiling
+        The upper bound on Σⱼ tr(MⱼWⱼ) over the polytope.
+    threshold
+        The reduced sensitivity above which a candidate would take weight.
+    index
+        The candidates that `reduced` is given for: the best of each stratum, or None for all.
+    reduced
+        The reduced sensitivities d − Bᵀy.
+    multipliers
+        The multipliers y of the polytope's rows B.
     """
 
     log_upper: float
@@ -39,11 +58,12 @@ class Prices:
     multipliers: Array
 
 
-_priced: WeakKeyDictionary[Witness, tuple[ref[Program], Prices]] = WeakKeyDictionary()
+_remembered: WeakKeyDictionary[Witness, tuple[ref[Program], Prices]] = WeakKeyDictionary()
+"""For each living witness, the program that it was last priced on, and the result."""
 
 
 def sensitivity(program: Program, witness: Witness) -> Array:
-    """dᵢ = Σⱼ tr(AᵢⱼWⱼ) for every candidate."""
+    """The sensitivity dᵢ of every candidate."""
     pairs = zip(program.terms, witness.factors, strict=True)
     parts = (term.candidates.sensitivity(factor) for term, factor in pairs)
     total = next(parts)
@@ -53,51 +73,66 @@ def sensitivity(program: Program, witness: Witness) -> Array:
 
 
 def price(program: Program, witness: Witness) -> Prices:
-    """Bound the optimum. A solver's last pass is remembered, so that the proof costs no other."""
-    owner, prices = _priced.get(witness, (None, None))
-    if owner is None or prices is None or owner() is not program:
-        prices = price_afresh(program, witness)
-        _priced[witness] = ref(program), prices
+    """Bound the optimum by a pass over all candidates.
+
+    The result is remembered, so that certifying a solver's last witness costs no second pass.
+    """
+    remembered = _remembered.get(witness)
+    if remembered is not None:
+        priced_program, prices = remembered
+        if priced_program() is program:
+            return prices
+    prices = price_afresh(program, witness)
+    _remembered[witness] = ref(program), prices
     return prices
 
 
 def price_afresh(program: Program, witness: Witness) -> Prices:
-    """`price`, recomputed from the regressors."""
-    polytope, index = program.polytope, None
+    """Like `price`, but always computed from the regressors."""
+    polytope = program.polytope
     multipliers = np.zeros(len(polytope.rhs))
     if not all(np.isfinite(factor).all() for factor in witness.factors):
         return Prices(math.inf, math.inf, math.inf, None, np.zeros(program.size), multipliers)
-    if polytope.is_simplex and len(program.terms) == 1 and program.terms[0].candidates.basis:
-        index, reduced = program.terms[0].candidates.leaders(witness.factors[0])
+    candidates = program.terms[0].candidates
+    index = None
+    if polytope.is_simplex and len(program.terms) == 1 and candidates.basis is not None:
+        # Only the largest sensitivity matters, so there is no need to hold them all in memory.
+        index, reduced = candidates.best_per_stratum(witness.factors[0])
         threshold = float(reduced.max())
         ceiling = polytope.total * threshold
     else:
         gain = sensitivity(program, witness)
         if witness.multipliers is not None:
-            multipliers = polytope.admissible(witness.multipliers)
+            multipliers = polytope.dual_feasible(witness.multipliers)
         elif polytope.has_rows:
             best = best_vertex(polytope, gain, program.feasible_start.index)
-            multipliers = polytope.admissible(best.multipliers)
+            multipliers = polytope.dual_feasible(best.multipliers)
         ceiling, reduced, fill = polytope.ceiling(gain, multipliers)
         threshold = fill.threshold
+    ceiling = _with_fixed_rows_and_rounding(program, witness, ceiling)
+    log_upper = _log_upper(program, witness, ceiling)
+    return Prices(log_upper, ceiling, threshold, index, reduced, multipliers)
+
+
+def _with_fixed_rows_and_rounding(program: Program, witness: Witness, ceiling: float) -> float:
+    """From a bound on the computed Σ wᵢdᵢ to a bound on the true Σⱼ tr(MⱼWⱼ)."""
     rounding = 0.0
     for (candidates, _), factor in zip(program.terms, witness.factors, strict=True):
         if len(candidates.fixed):
             ceiling += float(np.square(candidates.fixed @ factor).sum())
         rounding = math.hypot(rounding, candidates.rounding(factor))
-    ceiling = (math.sqrt(ceiling) + rounding) ** 2 if ceiling > 0 else math.inf
-    log_upper = _log_upper(program, witness, ceiling)
-    return Prices(log_upper, ceiling, threshold, index, reduced, multipliers)
+    return (math.sqrt(ceiling) + rounding) ** 2 if ceiling > 0 else math.inf
 
 
 def normal_mix(program: Program, witness: Witness) -> Array:
-    """The witness's mix, non-negative and summing to 1 over the goals."""
+    """The witness's mix, made non-negative and scaled to sum to 1 over the goals."""
     mix = np.maximum(witness.mix, 0.0)
     with np.errstate(all="ignore"):
         return np.asarray(mix / mix[: program.objectives.goals].sum())
 
 
 def _log_upper(program: Program, witness: Witness, ceiling: float) -> float:
+    """The bound at the top of this module, with `ceiling` in place of the sum of traces."""
     mix = normal_mix(program, witness)
     if not np.isfinite(mix).all():
         return math.inf
@@ -105,10 +140,13 @@ def _log_upper(program: Program, witness: Witness, ceiling: float) -> float:
     total = float(exponents.sum())
     bound = float(mix @ program.objectives.offsets) + total * (math.log(ceiling / total) + ROUNDING)
     for j in np.flatnonzero(exponents):
-        criterion, exponent = program.terms[j].criterion, float(exponents[j])
-        polar = criterion.log_polar(witness.factors[j], witness.emphases[j])
-        bound += exponent * (math.log(exponent) - polar + criterion.rounding)
-    return bound if bound > -math.inf else math.inf  # Also for NaN: no bound at all.
+        criterion = program.terms[j].criterion
+        exponent = float(exponents[j])
+        log_polar = criterion.log_polar(witness.factors[j], witness.emphases[j])
+        bound += exponent * (math.log(exponent) - log_polar + criterion.rounding)
+    return (
+        bound if bound > -math.inf else math.inf
+    )  # −inf and NaN both mean that there is no bound.
 
 
 def efficiency(log_value: float, log_upper: float) -> float:

@@ -1,4 +1,12 @@
-"""Certify: from a solver's Solution to a CertifiedDesign, with everything recomputed."""
+"""From a solver's `Solution` to a `CertifiedDesign`, with everything recomputed.
+
+The weights are tidied and checked against the constraints, and their value is computed from the
+regressors. `certificate` gives an upper bound on the optimum from the witness. Then
+
+    efficiency ≥ value / upper bound,
+
+and only this ratio decides whether the design counts as converged, whatever the solver said.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -20,10 +28,16 @@ from oedcone.core.solution import (
 from oedcone.core.tidy import tidy
 from oedcone.errors import SolverError
 
+MAX_TIDYING_TOLERANCE = 1e-6
+"""Tidying works to the user's tolerance or to this, whichever is less, so it never costs much."""
+
+TIDYING_LOSS_DIVISOR = 50
+"""Tidying may always lose that tolerance divided by this, which rarely undoes convergence."""
+
 
 @dataclass(frozen=True, eq=False)
 class CertifiedDesign:
-    """A feasible design with its value and a bound on the optimum's, both recomputed."""
+    """A feasible design with its value, and a bound on the optimal value, both recomputed."""
 
     index: Array
     weights: Array
@@ -36,11 +50,13 @@ class CertifiedDesign:
 
     @property
     def log_upper(self) -> float:
+        """The bound on the optimal log value: the witness's or the tree search's, if less."""
         relaxed = self.prices.log_upper
         return relaxed if self.search is None else min(relaxed, self.search.log_upper)
 
     @property
     def bound(self) -> float:
+        """The proven lower bound on the design's efficiency."""
         return efficiency(self.log_value, self.log_upper)
 
 
@@ -51,36 +67,55 @@ class FalseClaim(SolverError):
 def certify(
     program: Program, solution: Solution, method: str, tol: float, *, reduce: bool = True
 ) -> CertifiedDesign:
-    """Tidy a solver's design, check that it is feasible, and prove how good it is."""
-    index, weights = solution.index, solution.weights
-    if not (np.isfinite(weights).all() and (weights > 0).any()):
+    """Tidy a solver's design, check that it is feasible, and prove how good it is.
+
+    `reduce` allows an approximate design to be moved to a smaller support of equal information.
+    """
+    if not (np.isfinite(solution.weights).all() and (solution.weights > 0).any()):
         raise SolverError(f"The method {method!r} returned no usable weights.")
-    prices, fine = price(program, solution.witness), min(tol, 1e-6)
+    prices = price(program, solution.witness)
     if program.runs is None:
-        enough = prices.log_upper - fine / 2
-        reduce &= solution.stop_reason not in (TIME, INTERRUPTED, ITERATIONS)
-        index, weights = tidy(program, index, weights, fine / 50, enough, reduce=reduce)
+        index, weights = _tidied(program, solution, prices.log_upper, tol, reduce)
     else:
-        counts = np.round(weights * program.runs)
-        index, weights = index[counts > 0], counts[counts > 0] / program.runs
+        counts = np.round(solution.weights * program.runs)
+        index, weights = solution.index[counts > 0], counts[counts > 0] / program.runs
+
     logs = program.logs(index, weights) if len(index) else np.array([-math.inf])
+    reason = solution.stop_reason
     if not (
         program.polytope.contains(index, weights) and program.objectives.efficiencies_hold(logs)
     ):
-        raise (FalseClaim if solution.stop_reason == CONVERGED else SolverError)(
-            f"The method {method!r} stopped ({solution.stop_reason}) before it had a design that"
+        error = FalseClaim if reason == CONVERGED else SolverError
+        raise error(
+            f"The method {method!r} stopped ({reason}) before it had a design that"
             " meets the constraints."
         )
     log_value = program.objectives.log_value(logs)
     if log_value == -math.inf and program.runs is not None:
         raise SolverError(
-            f"The method {method!r} stopped ({solution.stop_reason}) before it had a design that"
+            f"The method {method!r} stopped ({reason}) before it had a design that"
             " estimates the target."
         )
-    outcome = CertifiedDesign(
+
+    certified = CertifiedDesign(
         index, weights, log_value, solution.witness, prices, method, CONVERGED, solution.search
     )
-    if outcome.bound >= 1 - tol:
-        return outcome
-    said = solution.stop_reason
-    return replace(outcome, stop_reason=STALLED if said == CONVERGED else said)
+    if certified.bound >= 1 - tol:
+        return certified
+    return replace(certified, stop_reason=STALLED if reason == CONVERGED else reason)
+
+
+def _tidied(
+    program: Program, solution: Solution, log_upper: float, tol: float, reduce: bool
+) -> tuple[Array, Array]:
+    """Tidy an approximate design, at a small loss or within half the tolerance of the bound."""
+    tolerance = min(tol, MAX_TIDYING_TOLERANCE)
+    was_cut_short = solution.stop_reason in (TIME, INTERRUPTED, ITERATIONS)
+    return tidy(
+        program,
+        solution.index,
+        solution.weights,
+        max_loss=tolerance / TIDYING_LOSS_DIVISOR,
+        good_enough=log_upper - tolerance / 2,
+        reduce=reduce and not was_cut_short,
+    )

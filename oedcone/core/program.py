@@ -1,11 +1,24 @@
-"""A compiled design problem, and its restriction to some of its candidates."""
+"""A design problem as a solver gets it, and its restriction to some of its candidates.
+
+A `Program` is the problem
+
+    maximise    the least goal, a function of the terms' values ψⱼ(Mⱼ(w))
+    subject to  the efficiency constraints, and w in the polytope,
+
+where `objectives` defines goals and efficiency constraints, and `polytope` the feasible weights.
+A `Witness` is a point of its dual problem, which `certificate` turns into a bound on the optimum.
+docs/mathematics.md has the theory.
+
+Solvers often work on a few candidates at a time. A `Restriction` is such a smaller program, in
+which the information of the lower bounds has become part of the fixed rows.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from oedcone.core.candidates import IN_MEMORY, Candidates
+from oedcone.core.candidates import MAX_COPIED, Candidates
 from oedcone.core.feasible_start import SparseDesign, find_feasible_start
 from oedcone.core.information_function import Emphasis, InformationFunction
 from oedcone.core.lazy import cached_property
@@ -16,17 +29,19 @@ from oedcone.errors import SolverError
 
 
 class Term(NamedTuple):
-    """One criterion on one model's (or one scenario's) information."""
+    """One criterion, applied to the information of one model in one scenario."""
 
     candidates: Candidates
     criterion: InformationFunction
 
     def log_value(self, index: Array, weights: Array) -> float:
         """The log value of any design, singular or not."""
-        candidates, used = self.candidates, weights > 0
+        candidates = self.candidates
+        used = weights > 0
         index, weights = index[used], weights[used]
-        if len(index) > IN_MEMORY:
-            root, support = (candidates.root(index, w) for w in (weights, np.ones(len(index))))
+        if len(index) > MAX_COPIED:
+            root = candidates.root(index, weights)
+            support = candidates.root(index, np.ones(len(index)))
         else:
             rows = candidates.take(index)
             root = np.vstack([candidates.fixed, weighted(rows, weights)])
@@ -39,8 +54,16 @@ class Term(NamedTuple):
 class Witness:
     """The dual side of a proof. Any witness gives a true bound; a good one gives a tight bound.
 
-    `factors` holds R with W = RRᵀ per term, `mix` a weight per aim, `multipliers` one per row of
-    the polytope (None lets the certificate choose the best), and `emphases` G's points per term.
+    Attributes
+    ----------
+    factors
+        For each term, a matrix R. The term's witness matrix is W = RRᵀ.
+    mix
+        For each objective, its weight if it is a goal, or its multiplier if it is a constraint.
+    multipliers
+        A multiplier for each row of the polytope. With None, the certificate finds the best.
+    emphases
+        For each term, the probability on the prediction points if it is G, and otherwise None.
     """
 
     factors: tuple[Array, ...]
@@ -49,8 +72,8 @@ class Witness:
     emphases: tuple[Emphasis | None, ...]
 
     def __post_init__(self) -> None:
-        # A witness is priced once and remembered, so nothing that the bound rests on may change.
-        object.__setattr__(self, "factors", tuple(_frozen(factor) for factor in self.factors))
+        # The bound from a witness is computed once and remembered, so its factors must not change.
+        object.__setattr__(self, "factors", tuple(_read_only_copy(r) for r in self.factors))
 
     @classmethod
     def single(cls, factor: Array, multipliers: Array | None = None) -> "Witness":
@@ -58,7 +81,7 @@ class Witness:
         return cls((factor,), np.ones(1), multipliers, (None,))
 
 
-def _frozen(array: Array) -> Array:
+def _read_only_copy(array: Array) -> Array:
     copy = np.array(array, dtype=float)
     copy.flags.writeable = False
     return copy
@@ -66,10 +89,10 @@ def _frozen(array: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """Maximise the aims' value of the terms over the polytope.
+    """Maximise the value that `objectives` makes of the `terms`, over the `polytope`.
 
-    With `runs` = N the weights must be multiples of 1/N, as the polytope's bounds then are.
-    `start` is the anchor, where it is known already.
+    With `runs` = N the design is exact: its weights must be multiples of 1/N, as the polytope's
+    bounds then are. `start` is the feasible start, if that is known already.
     """
 
     terms: tuple[Term, ...]
@@ -80,27 +103,32 @@ class Program:
 
     @property
     def size(self) -> int:
+        """The number of candidates."""
         return self.polytope.size
 
     @property
     def rank(self) -> int:
+        """The order of the largest information matrix among the terms."""
         return max(term.candidates.rank for term in self.terms)
 
     @property
     def single(self) -> Term | None:
         """The term, if the program is just one criterion on one model."""
         offsets = self.objectives.offsets
-        return self.terms[0] if len(self.terms) == len(offsets) == 1 and not offsets[0] else None
+        if len(self.terms) == 1 and len(offsets) == 1 and offsets[0] == 0:
+            return self.terms[0]
+        return None
 
     @property
     def smooth(self) -> bool:
+        """Whether the log value is differentiable without smoothing."""
         return len(self.objectives.offsets) == 1 and all(
             term.criterion.smooth for term in self.terms
         )
 
     @cached_property
     def feasible_start(self) -> SparseDesign:
-        """A design within the polytope that estimates all that any can."""
+        """A design within the polytope that estimates all that any such design can."""
         found = self.start or find_feasible_start(
             self.polytope, [term.candidates for term in self.terms]
         )
@@ -108,58 +136,60 @@ class Program:
             raise SolverError("The constraints are too close to infeasible for double precision.")
         return found
 
-    def _start_on(self, index: Array) -> SparseDesign | None:
-        """The anchor of a restriction to the sorted `index`, if that holds this program's."""
-        if self.start is None or len(index) == 0:
-            return None
-        extra = self.start.weights - self.polytope.bounds(self.start.index)[0]
-        used = self.start.index[extra > 0]
-        place = np.minimum(np.searchsorted(index, used), len(index) - 1)
-        return SparseDesign(place, extra[extra > 0]) if (index[place] == used).all() else None
-
     def logs(self, index: Array, weights: Array) -> Array:
+        """The log value of each term at a design."""
         return np.array([term.log_value(index, weights) for term in self.terms])
 
     def log_value(self, index: Array, weights: Array) -> float:
+        """The log value of a design, whether or not it is feasible."""
         return self.objectives.log_value(self.logs(index, weights))
 
-    @cached_property
-    def _fixed(self) -> list[Array]:
-        """Per term, the fixed rows together with the information of the lower bounds."""
-        held = self.polytope.held
-        return [t.candidates.root(held, self.polytope.bounds(held)[0]) for t in self.terms]
-
     def restrict(self, index: Array, *, whiten: bool = False) -> "Restriction":
-        """The program in w − lower on the sorted `index`.
+        """The program in the variables w − lower, on the sorted candidates `index`.
 
-        `whiten` whitens anew, and drops the directions that those candidates do not see.
+        `whiten` whitens anew, and drops the directions that those candidates do not span.
         """
-        terms, transforms = [], []
-        for (candidates, criterion), fixed in zip(self.terms, self._fixed, strict=True):
+        terms = []
+        transforms = []
+        for (candidates, criterion), fixed in zip(self.terms, self._fixed_rows, strict=True):
             transform = None
             if whiten:
-                smaller, transform = candidates.whitened_on(index, fixed)
-                terms.append(Term(smaller, criterion.transformed(transform)))
+                subset, transform = candidates.whitened_on(index, fixed)
+                terms.append(Term(subset, criterion.transformed(transform)))
             else:
-                terms.append(
-                    Term(
-                        Candidates.white(candidates.take(index), fixed, candidates.reach), criterion
-                    )
-                )
+                subset = Candidates.in_memory(candidates.take(index), fixed, candidates.reach)
+                terms.append(Term(subset, criterion))
             transforms.append(transform)
         polytope = self.polytope.restrict(index)
-        start = (
-            None
-            if polytope.is_simplex and not self.objectives.has_efficiency_constraints
-            else self._start_on(index)
-        )
-        inner = Program(tuple(terms), self.objectives, polytope, self.runs, start)
-        return Restriction(inner, self.polytope, index, tuple(transforms))
+        is_constrained = not polytope.is_simplex or self.objectives.has_efficiency_constraints
+        start = self._restricted_start(index) if is_constrained else None
+        smaller = Program(tuple(terms), self.objectives, polytope, self.runs, start)
+        return Restriction(smaller, self.polytope, index, tuple(transforms))
+
+    @cached_property
+    def _fixed_rows(self) -> list[Array]:
+        """For each term, a root of the information of the fixed rows and the lower bounds."""
+        index = self.polytope.held
+        lower, _ = self.polytope.bounds(index)
+        return [term.candidates.root(index, lower) for term in self.terms]
+
+    def _restricted_start(self, index: Array) -> SparseDesign | None:
+        """`start` as a design of the restriction to `index`, or None if it needs other points."""
+        if self.start is None or len(index) == 0:
+            return None
+        lower, _ = self.polytope.bounds(self.start.index)
+        above_lower = self.start.weights - lower
+        needed = self.start.index[above_lower > 0]
+        place = np.minimum(np.searchsorted(index, needed), len(index) - 1)
+        if not (index[place] == needed).all():
+            return None
+        return SparseDesign(place, above_lower[above_lower > 0])
 
     def presolved(self) -> "Restriction":
-        """The same problem in the form that solvers like.
+        """The same problem in the form that is simplest for a solver.
 
-        It has no lower bounds, room at every candidate, and a non-singular M at positive weights.
+        It has no lower bounds and no candidate whose weight is fixed, and its information matrices
+        are non-singular if all weights are positive.
         """
         room = self.polytope.room
         if self.polytope.lower is None and (room is None or room.min() > 0):
@@ -170,7 +200,11 @@ class Program:
 
 @dataclass(frozen=True, eq=False)
 class Restriction:
-    """A smaller `program`, and the way back to the one that it came from."""
+    """A smaller `program`, and the way back to the larger one that it came from.
+
+    `outer` is the larger program's polytope, and `index` lists the candidates that were kept.
+    `transforms` holds each term's change of coordinates. None stands for no change in both.
+    """
 
     program: Program
     outer: Polytope
@@ -183,13 +217,16 @@ class Restriction:
         if len(self.outer.held) == 0:
             return index, weights
         support = union(index, self.outer.held)
-        total = self.outer.bounds(support)[0]
-        total[np.searchsorted(support, index)] += weights
-        return support, total
+        with_lower, _ = self.outer.bounds(support)
+        with_lower[np.searchsorted(support, index)] += weights
+        return support, with_lower
 
     def witness(self, witness: Witness) -> Witness:
         """A witness of the smaller program, as one of the larger."""
         if all(transform is None for transform in self.transforms):
             return witness
-        pairs = zip(self.transforms, witness.factors, strict=True)
-        return replace(witness, factors=tuple(r if t is None else t @ r for t, r in pairs))
+        factors = tuple(
+            factor if transform is None else transform @ factor
+            for transform, factor in zip(self.transforms, witness.factors, strict=True)
+        )
+        return replace(witness, factors=factors)

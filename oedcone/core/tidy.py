@@ -1,207 +1,131 @@
-"""From a solver's iterate to a clean design: no dust, constraints met, a small support.
+"""From a solver's last iterate to a design that is fit to show. Nothing here optimises.
 
-Nothing here optimises. The information matrix stays as it is, up to the dust.
+An iterate has tiny weights where the optimum has none, misses the constraints by a little, and may
+use more points than it needs. Tidying takes three steps:
+
+1. Weights within a cut-off of a bound are moved onto it, and `repair` restores the constraints.
+   The coarsest cut-off that costs next to nothing in value is the one that is used.
+2. If an efficiency constraint is missed, some of the feasible start is mixed in.
+3. `support_reduction` removes points without changing any information matrix.
 """
 
 import numpy as np
 
 from oedcone.core.feasible_start import SparseDesign
-from oedcone.core.linalg import Array, compress, union
-from oedcone.core.linear_programmes import linear_programme, with_total
+from oedcone.core.linalg import TINY, Array, union
 from oedcone.core.polytope import Polytope
 from oedcone.core.program import Program
+from oedcone.core.repair import repair
+from oedcone.core.support_reduction import reduce_support
 
-DUST = (1e-5, 1e-6, 1e-7, 1e-9, 1e-12, 0.0)
-REDUCTION_WORK = 3e9
-"""Carathéodory's reduction costs support × dimension² operations; past this it is skipped."""
+CUTOFFS = (1e-5, 1e-6, 1e-7, 1e-9, 1e-12, 0.0)
+"""The distances from a bound to try, from the coarsest to 0, which changes no weight."""
+
+CUTOFF_SCALE = 10
+"""A design on many points has only small weights, so the cut-offs are multiplied by this many
+times the largest weight, where that product is below 1.
+"""
 
 
 def tidy(
     program: Program,
     index: Array,
     weights: Array,
-    loss: float,
-    enough: float = np.inf,
+    max_loss: float,
+    good_enough: float = np.inf,
     *,
     reduce: bool = True,
 ) -> tuple[Array, Array]:
-    """Meet the constraints, and remove dust while it costs at most `loss` or leaves `enough`.
+    """A design near the given one that meets the constraints and has no negligible weights.
 
-    Both are in log value. If no nearby design is feasible, the input comes back, and
-    the certificate rejects it.
+    Weights are dropped if that lowers the log value by at most `max_loss`, or leaves it at least
+    `good_enough`. `reduce` asks for the third step. If no nearby design is feasible, the input
+    comes back clipped to its bounds, and `certify` rejects it.
     """
     polytope = program.polytope
-    support = union(index[weights > 0], polytope.held)
-    raw = np.zeros(len(support))
-    raw[np.searchsorted(support, index[weights > 0])] = weights[weights > 0]
-    lower, upper = polytope.bounds(support)
-    raw = np.clip(raw, lower, upper)
-    above, below = raw - lower, upper - raw
-    unit = min(1.0, 10 * float(above.max(initial=0.0)))
-    trials: list[Array] = []
-    for dust in DUST:
-        snapped = np.where(above <= dust * unit, lower, np.where(below <= dust * unit, upper, raw))
-        if not trials or (snapped != trials[-1]).any():
-            trials.append(snapped)
-    best, reference = None, None
+    used = weights > 0
+    support = union(index[used], polytope.held)
+    clipped = np.zeros(len(support))
+    clipped[np.searchsorted(support, index[used])] = weights[used]
+    clipped = np.clip(clipped, *polytope.bounds(support))
+    design = _without_negligible_weights(program, support, clipped, max_loss, good_enough)
+    if design is None:
+        return support, clipped
+    if program.objectives.has_efficiency_constraints:
+        design = _meet_efficiency_constraints(program, design)
+    return _on_smaller_support(program, design, max_loss) if reduce else design
+
+
+def _without_negligible_weights(
+    program: Program, support: Array, weights: Array, max_loss: float, good_enough: float
+) -> SparseDesign | None:
+    """The repaired design of the coarsest cut-off that is acceptable, or else the best of them."""
+    polytope = program.polytope
+    trials = _snapped_to_bounds(polytope, support, weights)
+    best = None
+    best_merit = -np.inf
+    acceptable = None
     for trial in trials:
-        moved = repair(polytope, support, trial, widen=trial is trials[-1])
-        if moved is None:
+        repaired = repair(polytope, support, trial, last_resort=trial is trials[-1])
+        if repaired is None:
             continue
         if len(trials) == 1:
-            best = (0.0, moved)
-            break
-        if reference is None:
-            reference = program.log_value(support, raw * (polytope.total / raw.sum()))
-        value = _merit(program, *moved)
-        if best is None or value > best[0] + loss:
-            best = (value, moved)
-        if value >= min(reference - loss, enough):
-            best = (value, moved)
-            break
-    if best is None:
-        return support, raw
-    design = (
-        _meet_efficiencies(program, SparseDesign(*best[1]))
-        if program.objectives.has_efficiency_constraints
-        else best[1]
-    )
-    return _reduce(program, *design, loss) if reduce else design
+            return repaired
+        if acceptable is None:
+            before = program.log_value(support, weights * (polytope.total / weights.sum()))
+            acceptable = min(before - max_loss, good_enough)
+        merit = _merit(program, *repaired)
+        if merit >= acceptable:
+            return repaired
+        if best is None or merit > best_merit + max_loss:
+            best, best_merit = repaired, merit
+    return best
 
 
-def _meet_efficiencies(program: Program, design: SparseDesign) -> SparseDesign:
-    """A solver that was cut short may miss a floor. By concavity, some of the anchor mends it."""
+def _snapped_to_bounds(polytope: Polytope, support: Array, weights: Array) -> list[Array]:
+    """For each cut-off that makes a difference, the weights with those near a bound put on it."""
+    lower, upper = polytope.bounds(support)
+    above_lower, below_upper = weights - lower, upper - weights
+    scale = min(1.0, CUTOFF_SCALE * float(above_lower.max(initial=0.0)))
+    trials: list[Array] = []
+    for cutoff in CUTOFFS:
+        snapped = np.where(below_upper <= cutoff * scale, upper, weights)
+        snapped = np.where(above_lower <= cutoff * scale, lower, snapped)
+        if not trials or (snapped != trials[-1]).any():
+            trials.append(snapped)
+    return trials
+
+
+def _meet_efficiency_constraints(program: Program, design: SparseDesign) -> SparseDesign:
+    """Mix in enough of the feasible start to meet the efficiency constraints.
+
+    A solver that was cut short may miss them. An efficiency is concave in the weights, so a
+    mixture has at least the efficiency that linear interpolation gives.
+    """
     objectives = program.objectives
     logs = program.logs(*design)
     if objectives.efficiencies_hold(logs):
         return design
-    own, safe = (
-        np.exp(objectives.levels(x)[objectives.goals :])
-        for x in (logs, program.logs(*program.feasible_start))
-    )
-    needed = np.maximum(1 - own, 0.0) / np.maximum(safe - own, 1e-300)
-    return design.mixed(program.feasible_start, min(1.0, float(needed.max())))
+    start = program.feasible_start
+    # These are efficiencies divided by what the constraints demand, so each has to reach 1.
+    of_design = np.exp(objectives.levels(logs)[objectives.goals :])
+    of_start = np.exp(objectives.levels(program.logs(*start))[objectives.goals :])
+    shares = np.maximum(1 - of_design, 0.0) / np.maximum(of_start - of_design, TINY)
+    return design.mixed(start, min(1.0, float(shares.max())))
+
+
+def _on_smaller_support(
+    program: Program, design: SparseDesign, max_loss: float
+) -> tuple[Array, Array]:
+    """The design on fewer points, unless rounding makes that one infeasible or worse."""
+    weights = reduce_support(program, *design)
+    if weights is None:
+        return design
+    smaller = tidy(program, design.index, weights, max_loss, reduce=False)
+    if not program.polytope.contains(*smaller):
+        return design
+    return smaller if _merit(program, *smaller) >= _merit(program, *design) - max_loss else design
 
 
 def _merit(program: Program, index: Array, weights: Array) -> float:
     return program.objectives.merit(program.logs(index, weights))
-
-
-def repair(
-    polytope: Polytope, index: Array, weights: Array, *, widen: bool = False
-) -> tuple[Array, Array] | None:
-    """The nearby feasible design on the same support, or None.
-
-    Weights at a bound stay there, unless `widen` allows a linear programme to move them.
-    """
-    lower, upper = polytope.bounds(index)
-    moved = _project(polytope, index, weights, lower, upper)
-    if not polytope.contains(index, moved, 1e-12) and widen:
-        nearest = _nearest(polytope, index, weights, lower, upper)
-        moved = moved if nearest is None else _project(polytope, index, nearest, lower, upper)
-    if not polytope.contains(index, moved, 1e-9 if widen else 1e-12):
-        return None
-    return index[moved > 0], moved[moved > 0]
-
-
-def _project(polytope: Polytope, index: Array, weights: Array, lower: Array, upper: Array) -> Array:
-    """Meet the total and the violated rows, moving each weight in proportion to its freedom."""
-    if polytope.is_simplex:
-        return np.asarray(weights * (polytope.total / (weights.sum() or 1.0)))
-    rows = np.vstack([polytope.columns(index), np.ones(len(index))])
-    rhs, active = np.append(polytope.rhs, polytope.total), np.append(polytope.equal, True)
-    for _ in range(8):
-        excess = (rows * weights).sum(axis=1) - rhs  # Pairwise: a dot product drifts on long rows.
-        active |= excess > 0
-        if (np.abs(excess) <= 4e-16 * (np.abs(rows) @ weights))[active].all():
-            break
-        freedom = np.sqrt(np.minimum(weights - lower, upper - weights))
-        scaled = rows[active] * freedom
-        norms = np.maximum(np.linalg.norm(scaled, axis=1), 1e-100)
-        step = np.linalg.lstsq(scaled / norms[:, None], excess[active] / norms, rcond=1e-11)[0]
-        weights = np.clip(weights - freedom * step, lower, upper)
-    return weights
-
-
-def _nearest(
-    polytope: Polytope, index: Array, weights: Array, lower: Array, upper: Array
-) -> Array | None:
-    """The feasible design nearest in the 1-norm, solved in units of the violation."""
-    from scipy import sparse
-
-    rows, rhs, equal = with_total(polytope, index)
-    left = rhs - rows @ (weights - lower)
-    unit = max(1e-12, float(np.where(equal, np.abs(left), -left).max()))
-    size, rows = len(index), sparse.csr_array(rows)
-    room = np.concatenate([upper - weights, weights - lower]) / unit
-    found = linear_programme(
-        np.ones(2 * size), sparse.hstack([rows, -rows]), left / unit, equal, room
-    )
-    if found is None:
-        return None
-    moved = weights + unit * (found[0][:size] - found[0][size:])
-    return np.asarray(np.where(moved - lower < 1e-15, lower, np.minimum(moved, upper)))
-
-
-def _reduce(program: Program, index: Array, weights: Array, loss: float) -> tuple[Array, Array]:
-    """Carathéodory's reduction: move weight without changing any M until a vertex is reached."""
-    polytope = program.polytope
-    models = list(dict.fromkeys(term.candidates for term in program.terms))
-    dimension = sum(c.rank * (c.rank + 1) // 2 for c in models)
-    lower, upper = polytope.bounds(index)
-    free = np.flatnonzero((weights > lower) & (weights < upper))
-    if (
-        len(free) <= program.rank * (program.rank + 1) // 2
-        or len(free) * max(dimension + len(polytope.rhs), 300) ** 2 > REDUCTION_WORK
-    ):
-        return index, weights
-    moments = []
-    for candidates in models:
-        rows = candidates.take(index[free])
-        first, second = np.triu_indices(candidates.rank)
-        moments.append(np.einsum("sra,sra->as", rows[:, :, first], rows[:, :, second]))
-    system = np.vstack([*moments, polytope.columns(index[free]), np.ones(len(free))])
-    # An inequality's slack is one more variable, so that rows which do not bind force no point.
-    loose = np.flatnonzero(~polytope.equal)
-    slack_columns = np.zeros((len(system), len(loose)))
-    slack_columns[dimension + loose, np.arange(len(loose))] = 1.0
-    slack = np.maximum(polytope.rhs - polytope.rows[:, index] @ weights, 0.0)[loose]
-    x = _vertex(
-        np.hstack([system, slack_columns]),
-        np.append((weights - lower)[free], slack),
-        np.append((upper - lower)[free], np.full(len(loose), np.inf)),
-    )
-    reduced = weights.copy()
-    reduced[free] = np.minimum(lower[free] + x[: len(free)], upper[free])
-    smaller = tidy(program, index, reduced, loss, reduce=False)
-    if polytope.contains(*smaller) and (
-        _merit(program, *smaller) >= _merit(program, index, weights) - loss
-    ):
-        return smaller
-    return index, weights
-
-
-def _vertex(system: Array, x: Array, room: Array) -> Array:
-    """Slide x along the null space of `system` until its free columns are independent."""
-    system = compress(system) if len(system) > len(x) else system
-    waiting, batch = np.argsort(x), np.zeros(0, dtype=np.intp)
-    step = max(32, len(system))
-    for start in range(0, len(waiting), step):
-        batch = np.append(batch, waiting[start : start + step])
-        _, sigma, vt = np.linalg.svd(system[:, batch])
-        null = vt[np.count_nonzero(sigma > 1e-9 * sigma[0]) :]
-        while len(null):
-            direction, here = null[0] / np.abs(null[0]).max(), x[batch]
-            direction = direction * np.sign(direction[np.abs(direction).argmax()])
-            with np.errstate(all="ignore"):
-                limits = np.where(direction > 0, here, here - room[batch]) / direction
-            limits[np.abs(direction) < 1e-12] = np.inf
-            stop = int(limits.argmin())
-            x[batch] = np.clip(here - limits[stop] * direction, 0.0, room[batch])
-            x[batch[stop]] = 0.0 if direction[stop] > 0 else room[batch[stop]]
-            pivot = int(np.abs(null[:, stop]).argmax())
-            null[[0, pivot]] = null[[pivot, 0]]
-            null = null[1:] - np.outer(null[1:, stop] / null[0, stop], null[0])
-            null[:, stop] = 0.0
-        batch = batch[(x[batch] > 0) & (x[batch] < room[batch])]
-    return x

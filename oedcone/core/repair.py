@@ -1,0 +1,104 @@
+"""Move weights that miss the linear constraints by a little onto the polytope.
+
+Let Cw = c be the equations, the total and the violated inequalities, and let the diagonal matrix D
+hold each weight's distance from its nearer bound. The projection
+
+    w ← w − DCᵀ(CDCᵀ)⁻(Cw − c)
+
+meets those rows by the least change in the metric of D⁻¹. So small weights change little, and
+those on a bound not at all. If that is not enough, a linear programme finds the feasible design
+that is nearest in the 1-norm. Neither step adds a candidate.
+"""
+
+import numpy as np
+
+from oedcone.core.feasible_start import SparseDesign
+from oedcone.core.linalg import Array
+from oedcone.core.linear_programmes import constraint_system, linear_programme
+from oedcone.core.polytope import FEASIBILITY, Polytope
+
+STRICT_FEASIBILITY = 1e-12
+"""What a repair should reach. It is far within `FEASIBILITY`, which only a last resort may use."""
+
+MAX_PROJECTIONS = 8
+"""A projection may cross a bound or another row, so it is repeated up to this many times."""
+
+ROW_ROUNDING = 4e-16
+"""A row that is missed by this share of the size of its terms is as exact as floats allow."""
+
+DEPENDENT_ROWS = 1e-11
+"""In the projection, a singular value below this share of the largest marks a redundant row."""
+
+MIN_ROW_NORM = 1e-100
+"""A row has the norm 0 if all its weights are on bounds. This keeps the division by it finite."""
+
+BOUND_ROUNDING = 1e-15
+"""A weight that the linear programme leaves this near its lower bound is put on it."""
+
+
+def repair(
+    polytope: Polytope, index: Array, weights: Array, *, last_resort: bool = False
+) -> SparseDesign | None:
+    """A nearby feasible design on the candidates `index`, or None if none is found.
+
+    Weights on a bound stay there. As a `last_resort`, a linear programme may move them too, and
+    the result need only be feasible to the usual tolerance.
+    """
+    lower, upper = polytope.bounds(index)
+    moved = _project(polytope, index, weights, lower, upper)
+    if not polytope.contains(index, moved, STRICT_FEASIBILITY) and last_resort:
+        nearest = _nearest(polytope, index, weights, lower, upper)
+        if nearest is not None:
+            moved = _project(polytope, index, nearest, lower, upper)
+    if not polytope.contains(index, moved, FEASIBILITY if last_resort else STRICT_FEASIBILITY):
+        return None
+    return SparseDesign(index[moved > 0], moved[moved > 0])
+
+
+def _project(polytope: Polytope, index: Array, weights: Array, lower: Array, upper: Array) -> Array:
+    """Apply the projection until the total and the rows hold."""
+    if polytope.is_simplex:
+        return np.asarray(weights * (polytope.total / (weights.sum() or 1.0)))
+    rows = np.vstack([polytope.columns(index), np.ones(len(index))])
+    rhs = np.append(polytope.rhs, polytope.total)
+    active = np.append(polytope.equal, True)
+    for _ in range(MAX_PROJECTIONS):
+        # np.sum adds pairwise, which is more accurate on long rows than a dot product.
+        excess = (rows * weights).sum(axis=1) - rhs
+        active |= excess > 0
+        holds = np.abs(excess) <= ROW_ROUNDING * (np.abs(rows) @ weights)
+        if holds[active].all():
+            break
+        root_distance = np.sqrt(np.minimum(weights - lower, upper - weights))
+        scaled = rows[active] * root_distance
+        norms = np.maximum(np.linalg.norm(scaled, axis=1), MIN_ROW_NORM)
+        unit_rows = scaled / norms[:, None]
+        step = np.linalg.lstsq(unit_rows, excess[active] / norms, rcond=DEPENDENT_ROWS)[0]
+        weights = np.clip(weights - root_distance * step, lower, upper)
+    return weights
+
+
+def _nearest(
+    polytope: Polytope, index: Array, weights: Array, lower: Array, upper: Array
+) -> Array | None:
+    """The feasible design on `index` that is nearest in the 1-norm, or None if there is none.
+
+    The variables are each weight's increase and decrease. They are measured in units of the
+    largest violation, which may itself be below the tolerances of HiGHS.
+    """
+    from scipy import sparse
+
+    size = len(index)
+    rows, rhs, equal = constraint_system(polytope, index)
+    residual = rhs - rows @ (weights - lower)
+    violations = np.where(equal, np.abs(residual), -residual)
+    unit = max(STRICT_FEASIBILITY, float(violations.max()))
+    sparse_rows = sparse.csr_array(rows)
+    both_ways = sparse.hstack([sparse_rows, -sparse_rows])
+    room = np.concatenate([upper - weights, weights - lower]) / unit
+    found = linear_programme(np.ones(2 * size), both_ways, residual / unit, equal, room)
+    if found is None:
+        return None
+    changes, _ = found
+    moved = weights + unit * (changes[:size] - changes[size:])
+    return np.asarray(np.where(moved - lower < BOUND_ROUNDING, lower, np.minimum(moved, upper)))

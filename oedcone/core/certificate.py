@@ -11,7 +11,7 @@ geometric mean then gives
 The sum of traces is Σ wᵢdᵢ plus a constant for the fixed rows, with the sensitivities
 dᵢ = Σⱼ tr(AᵢⱼWⱼ). That is linear in w, so the polytope bounds it. Nothing here trusts a solver.
 
-See "One certificate" in docs/mathematics.md. For one criterion on the simplex, this is the weak
+See "The certificate" in docs/mathematics.md. For one criterion on the simplex, this is the weak
 duality of Lemma 1 in Ahipaşaoğlu (2015), *A first-order algorithm for the A-optimal experimental
 design problem*.
 """

@@ -11,7 +11,7 @@ duality gives, for any multipliers y that are non-negative on the inequalities,
 
     d·w ≤ y·b + the greedy fill of the *reduced gain* d − Bᵀy.
 
-See "One certificate" in docs/mathematics.md. The case of bounds alone is that of Theorem 3.1 in
+See "The certificate" in docs/mathematics.md. The case of bounds alone is that of Theorem 3.1 in
 Ahipaşaoğlu (2021), *A branch-and-bound algorithm for the exact optimal experimental design
 problem*.
 """

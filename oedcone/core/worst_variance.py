@@ -9,7 +9,7 @@ W = RRᵀ, the Cauchy–Schwarz inequality gives
 
     1 / max vₓ ≤ 1 / tr(BM⁻Bᵀ) ≤ tr(MW) / (sum of the singular values of BR)².
 
-So a witness for G holds π as well as W. See "One certificate" in docs/mathematics.md.
+So a witness for G holds π as well as W. See "The G criterion" in docs/mathematics.md.
 """
 
 import math

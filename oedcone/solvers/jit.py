@@ -1,43 +1,56 @@
-"""The decorator for loops that cannot be vectorised. Importing this module imports Numba."""
+"""Just-in-time compilation of the loops in `kernels`. Importing this module imports Numba."""
 
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 from numba import njit
 from numba.core import event
 
 from oedcone.solvers.base import Control
 
-F = TypeVar("F", bound=Callable[..., Any])
+Function = TypeVar("Function", bound=Callable[..., object])
 
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+# Numba's cache does not notice a change in these options: edit kernels.py along with them.
+_OPTIONS = {
+    "nogil": True,  # Several threads can solve at once.
+    "error_model": "numpy",  # Dividing by 0 gives inf or NaN, and needs no check.
+    # Enough to vectorise sums. Full fast-math would assume away the infinities that kernels use.
+    "fastmath": {"contract", "reassoc", "nsz"},
+}
 
 
-def compiled(function: F) -> F:
-    """Compile at first use, and cache on disk if any cache folder can be written."""
-    if function.__name__.startswith("_"):  # Called from compiled code alone, and cached with it.
-        return cast(F, njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
+def compiled(function: Function) -> Function:
+    """Compile a kernel at its first use, and cache it on disk if any cache folder can be written.
+
+    A kernel whose name starts with an underscore can be called from other kernels only. It is
+    cached as a part of them, and needs no wrapper for Python, which would take time to compile.
+    """
+    if function.__name__.startswith("_"):
+        decorator = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+        return cast(Function, decorator(function))
     try:
-        return cast(F, njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
-    except RuntimeError:
-        return cast(F, njit(**_OPTIONS)(function))
+        return cast(Function, njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
+    except RuntimeError:  # Numba found no folder to write to.
+        return cast(Function, njit(**_OPTIONS)(function))
 
 
 @contextmanager
 def off_the_clock(control: Control) -> Iterator[None]:
-    """Compiling does not count against the time limit, or a first solve would have no time left."""
-    starts: list[float] = []
+    """Extend the deadline by any time spent compiling, or a first solve would have no time left."""
+    started: list[float] = []  # Compilations nest, as a kernel compiles those that it calls.
 
-    class Pause(event.Listener):  # type: ignore[misc]
+    class ExtendDeadline(event.Listener):  # type: ignore[misc]
         def on_start(self, _: object) -> None:
-            starts.append(time.perf_counter())
+            started.append(time.perf_counter())
 
         def on_end(self, _: object) -> None:
-            if len(starts) == 1:
-                control.deadline += time.perf_counter() - starts[0]
-            del starts[-1:]
+            if len(started) == 1:
+                control.deadline += time.perf_counter() - started[0]
+            # The list is empty if another thread began to compile before we began to listen.
+            if started:
+                started.pop()
 
-    with event.install_listener("numba:compile", Pause()):
+    with event.install_listener("numba:compile", ExtendDeadline()):
         yield

@@ -170,12 +170,14 @@ class _Pool:
         return np.asarray(self.rhs - x @ self.rows)
 
     def shaken(self, x: Array, moves: int, random: np.random.Generator) -> Array:
-        from oedcone.solvers.kernels import shake
+        from oedcone.solvers.kernels import perturb_and_repair
 
         # Under constraints, many small shakes succeed where one large one could not be mended.
         for size in [1] * min(moves, 40) if len(self.rhs) else [max(moves, 1)]:
             trial, chance = x.copy(), random.random((size + int(random.integers(2)), 2))
-            if shake(trial, self.lower, self.upper, self.rows, self._slack(x), self.give, chance):
+            if perturb_and_repair(
+                trial, self.lower, self.upper, self.rows, self._slack(x), self.give, chance
+            ):
                 x = trial
         return x
 

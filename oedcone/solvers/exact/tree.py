@@ -118,7 +118,7 @@ class Tree:
     def _tighten(
         self, box: Array, bound: float, surplus: Array | None, exponent: float
     ) -> tuple[int, int]:
-        from oedcone.solvers.kernels import tighten
+        from oedcone.solvers.kernels import tighten_box
 
         cutoff, margin = self.cutoff, math.inf
         if surplus is not None and -math.inf < cutoff < bound < math.inf:
@@ -127,7 +127,7 @@ class Tree:
                 max(self.closed, cutoff),
             )
         surplus = np.zeros(box.shape[1]) if surplus is None else surplus
-        return tighten(box[0], box[1], box[2], surplus, margin, self.incumbent.runs)
+        return tighten_box(box[0], box[1], box[2], surplus, margin, self.incumbent.runs)
 
     def _split(self, box: Array, bound: float, branch: int) -> None:
         lower, upper, x = box[:, branch]

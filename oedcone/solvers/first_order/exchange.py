@@ -86,13 +86,13 @@ class _Compiled(Rule):
     def advance(
         self, x: Array, at: Expansion, most: int, goal: float, halted: Callable[[], Any]
     ) -> Steps:
-        from oedcone.solvers.kernels import exchange
+        from oedcone.solvers.kernels import exchange_weights
 
         columns, weight, base = self.data
         # A call lasts a tenth of a second, or as long as its factorisation, and can then be halted.
         sweep = len(x) * (len(columns) + np.count_nonzero(x == self.room))
         values, gaps = np.empty((2, min(most, 5000, max(len(columns), 10**8 // int(sweep)))))
-        count = exchange(
+        count = exchange_weights(
             columns,
             weight,
             base,

@@ -1,4 +1,8 @@
-"""Branch and bound for exact designs, after Ahipaşaoğlu (2021)."""
+"""Branch and bound for exact designs, after Ahipaşaoğlu (2021).
+
+The tree lowers the bound on the optimum, and the local search raises the value of the best design,
+which lets the tree discard more nodes. They take turns until the two meet or a limit is reached.
+"""
 
 import math
 import numbers
@@ -10,24 +14,68 @@ from oedcone.core.program import Program
 from oedcone.core.solution import CONVERGED, ITERATIONS, Solution, TreeProof
 from oedcone.errors import SpecificationError
 from oedcone.solvers.base import Control, Solver
-from oedcone.solvers.exact.incumbent import Incumbent
-from oedcone.solvers.exact.kl_exchange import Exchanges
+from oedcone.solvers.exact.incumbent import MIN_IMPROVEMENT, Incumbent
+from oedcone.solvers.exact.local_search import LocalSearch
 from oedcone.solvers.exact.rounding import round_relaxation
 from oedcone.solvers.exact.tree import Tree
 from oedcone.tracebacks import public_class
 
-UNFINISHED = "work budget spent"
+BUDGET_SPENT = "work budget spent"
+
+RESTARTS_BEFORE_TREE = 3
+"""A good design at the outset lets the root rule out many candidates."""
+
+LEAF_ALLOWANCE = 2 * MIN_IMPROVEMENT
+"""Added to the tree's bound, to cover leaves that beat the best design by too little to be kept."""
+
+WARM_UP_WORK = 0.2
+"""Before the tree has done this much work, its progress says little about its prospects."""
+
+MIN_RECORD_INTERVAL = 2e-4
+MAX_RECORD_INTERVAL = 0.1
+RECORDS_PER_DOUBLING = 20
+"""The work between rows of the history grows with the work done, to keep the history short."""
 
 
 @public_class
 @dataclass(frozen=True)
 class BranchAndBound(Solver):
-    """Split the counts' ranges until no part's certified bound beats the best design.
+    """Branch and bound for exact designs: the method ``"branch-and-bound"``.
 
-    It starts from the rounded relaxation and, if `heuristic`, takes turns with `KLExchange`.
-    `work` is a budget in operations, scaled to about a second per unit: unlike `time_limit`, it
-    gives the same design on every run. It counts only where there is no `time_limit`. `max_nodes`
-    limits the nodes, and `memory` the bytes of open ones.
+    It splits the ranges of the counts into ever smaller parts, and bounds the best design in each
+    part by its relaxation, in which counts may be fractions (Ahipaşaoğlu, 2021). The proof is
+    complete once no part's bound beats the best design found. That can take very long for a large
+    problem. If a limit stops it first, the result is the best design so far with a true bound. It
+    takes every criterion and constraint.
+
+    Parameters
+    ----------
+    work : float, optional
+        A budget of operations, scaled so that one unit takes about a second. Unlike a
+        `time_limit`, it gives the same design every time. It is ignored if `Problem.solve` has a
+        `time_limit`. By default there is no budget.
+    max_nodes : int, optional
+        The most parts, or nodes of the search tree, to examine. By default there is no limit.
+    heuristic : bool, default True
+        Whether the search takes turns with the exchanges of `KLExchange`, which find good designs
+        sooner.
+    memory : int, default 500_000_000
+        The bytes that waiting nodes may take. Beyond that the search goes depth first, which needs
+        hardly any more.
+
+    Raises
+    ------
+    SpecificationError
+        If an option is out of range.
+
+    Examples
+    --------
+    >>> import oedcone as oed
+    >>> space = oed.Space.grid(x=[-1, -0.5, 0, 0.5, 1])
+    >>> problem = oed.Problem(space, oed.Linear.quadratic(), oed.A(), runs=5)
+    >>> result = problem.solve(oed.solvers.BranchAndBound(max_nodes=10_000))
+    >>> result.counts.tolist(), result.is_optimal
+    ([1, 0, 3, 0, 1], True)
     """
 
     exact = True
@@ -54,54 +102,66 @@ class BranchAndBound(Solver):
         incumbent = Incumbent(program, control)
         round_relaxation(incumbent)
         control.record(incumbent.log_value, incumbent.log_upper, nodes=0, open_nodes=0)
-        exchanges = Exchanges(incumbent)
-        for _ in range(3 * self.heuristic):
-            if not (incumbent.is_optimal(incumbent.log_upper) or control.halted()):
-                exchanges.start()
-        if incumbent.is_optimal(incumbent.log_upper) or control.halted():
+        local_search = LocalSearch(incumbent)
+        if self.heuristic:
+            for _ in range(RESTARTS_BEFORE_TREE):
+                if not (incumbent.meets_relaxation_bound or control.halted()):
+                    local_search.restart()
+        if incumbent.meets_relaxation_bound or control.halted():
             control.record(incumbent.log_value, incumbent.log_upper, nodes=0, open_nodes=0)
             return incumbent.solution(control.halted() or CONVERGED)
         tree = Tree(incumbent, self.memory)
+        reason = self._take_turns(tree, local_search, control)
+        replay = partial(_replay, incumbent, self.memory, tree.cutoffs, tree.nodes)
+        proof = TreeProof(tree.log_upper + LEAF_ALLOWANCE, tree.nodes, replay)
+        return incumbent.solution(reason, proof)
+
+    def _take_turns(self, tree: Tree, local_search: LocalSearch, control: Control) -> str:
+        """Advance the tree and the local search until there is a reason to stop, and return it."""
+        incumbent = tree.incumbent
         budget = math.inf if self.work is None or math.isfinite(control.deadline) else self.work
-        most, due, noted = (
-            math.inf if self.max_nodes is None else self.max_nodes,
-            0.0,
-            incumbent.log_value,
-        )
+        max_nodes = math.inf if self.max_nodes is None else self.max_nodes
+        next_record = 0.0
+        recorded_value = incumbent.log_value
         reason = None
         while not reason:
-            spent = tree.work + exchanges.work
-            if self.heuristic and exchanges.work < _heuristic_share(tree) * tree.work:
-                exchanges.start()
-            elif tree.nodes < most:
+            spent = tree.work + local_search.work
+            if self.heuristic and local_search.work < _local_search_ratio(tree) * tree.work:
+                local_search.restart()
+            elif tree.nodes < max_nodes:
                 tree.step()
+
             reason = CONVERGED if tree.finished else control.halted()
-            reason = reason or (
-                UNFINISHED if spent >= budget else ITERATIONS if tree.nodes >= most else None
-            )
-            if reason or spent >= due or incumbent.log_value > noted:
-                due, noted = spent + min(0.1, 2e-4 + spent / 20), incumbent.log_value
+            if not reason and spent >= budget:
+                reason = BUDGET_SPENT
+            if not reason and tree.nodes >= max_nodes:
+                reason = ITERATIONS
+
+            if reason or spent >= next_record or incumbent.log_value > recorded_value:
+                interval = MIN_RECORD_INTERVAL + spent / RECORDS_PER_DOUBLING
+                next_record = spent + min(MAX_RECORD_INTERVAL, interval)
+                recorded_value = incumbent.log_value
                 bound = min(tree.log_upper, incumbent.log_upper)
-                control.record(
-                    incumbent.log_value, bound, nodes=tree.nodes, open_nodes=tree.open_nodes
-                )
-        # Leaves may be skipped for a gain within 1e-12, which the bound must cover.
-        replay = partial(_replay, incumbent, self.memory, tree.cutoffs, tree.nodes)
-        return incumbent.solution(reason, TreeProof(tree.log_upper + 2e-12, tree.nodes, replay))
+                control.record(recorded_value, bound, nodes=tree.nodes, open_nodes=tree.open_nodes)
+        return reason
 
 
-def _heuristic_share(tree: Tree) -> float:
-    """The exchanges' work per unit of the tree's: more while the proof looks far away."""
+def _local_search_ratio(tree: Tree) -> float:
+    """The local search's work per unit of the tree's: more while the proof looks out of reach."""
     incumbent = tree.incumbent
-    if tree.work < 0.2 or incumbent.log_value == -math.inf:
+    if tree.work < WARM_UP_WORK or incumbent.log_value == -math.inf:
         return 0.25
-    left = (tree.log_upper - incumbent.log_value) / max(
-        incumbent.log_upper - incumbent.log_value, 1e-300
-    )
-    return 4.0 if left > 0.75 else 1.0 if left > 0.5 else 0.1
+    root_gap = max(incumbent.log_upper - incumbent.log_value, 1e-300)
+    share_left = (tree.log_upper - incumbent.log_value) / root_gap
+    if share_left > 0.75:  # The tree has hardly moved the bound: a better design is worth more.
+        return 4.0
+    if share_left > 0.5:
+        return 1.0
+    return 0.1  # The proof is in sight.
 
 
 def _replay(done: Incumbent, memory: float, cutoffs: dict[int, float], nodes: int) -> float:
+    """Search the same tree again for `certificate.verify()`, and return its log bound."""
     incumbent = Incumbent(done.program, Control(done.control.tol))
     incumbent.relaxation = done.relaxation
     assert done.counts is not None
@@ -109,4 +169,4 @@ def _replay(done: Incumbent, memory: float, cutoffs: dict[int, float], nodes: in
     tree = Tree(incumbent, memory, cutoffs)
     while tree.nodes < nodes and not tree.finished:
         tree.step()
-    return tree.log_upper + 2e-12
+    return tree.log_upper + LEAF_ALLOWANCE

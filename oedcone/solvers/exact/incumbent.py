@@ -1,4 +1,4 @@
-"""What the exact methods share: the bounds in counts, the relaxation, and the best design."""
+"""What the exact methods share: the bounds on the counts, the relaxation, and the best design."""
 
 import math
 from dataclasses import replace
@@ -14,11 +14,26 @@ from oedcone.errors import SolverError
 from oedcone.solvers.base import Control
 from oedcone.solvers.working_set import WorkingSet
 
+RELAXATION_TOLERANCES = 1e-9, 1e-7
+"""The relaxation is solved to a tenth of the user's tolerance, but within this range: its bound
+should use up little of the tolerance, and its weights should show the support clearly."""
+
+RELAXATION_SECONDS = 0.3
+"""Every method needs the relaxation, so it gets this long even if the time limit has passed."""
+
+TOLERANCE_SHARE = 0.9
+"""A search aims at this share of the tolerance, and leaves the rest for the certificate's own
+rounding."""
+
+MIN_IMPROVEMENT = 1e-12
+"""A smaller rise in the log value may be a rounding error, and does not replace the best design."""
+
 
 class NoExactDesign(Exception):
-    """It is proven that no design in whole runs is feasible or, if `feasible`, that none is of use.
+    """It is proven that no exact design will do. The caller finds the cause and names it.
 
-    The modelling layer finds the cause and names it.
+    If `feasible`, some designs meet the linear constraints, but none of those estimates the target
+    and meets the efficiency constraints.
     """
 
     def __init__(self, *, feasible: bool) -> None:
@@ -26,8 +41,8 @@ class NoExactDesign(Exception):
         self.feasible = feasible
 
 
-def ridged(program: Program, ridge: float) -> Program:
-    """The program with M + ridge·I: never singular, and never of smaller value."""
+def with_ridge(program: Program, ridge: float) -> Program:
+    """The program with M + ridge·I in place of M: never singular, and never of smaller value."""
     terms = []
     for term in program.terms:
         fixed = np.vstack([term.candidates.fixed, math.sqrt(ridge) * np.eye(term.candidates.rank)])
@@ -36,24 +51,31 @@ def ridged(program: Program, ridge: float) -> Program:
 
 
 class Incumbent:
-    """One exact solve. `counts` is the best feasible design so far, and `merit` its score."""
+    """The best design so far in one exact solve, with the relaxation that bounds it.
+
+    `counts` meets the linear constraints, and is None until a design does. Its `log_value` is −inf
+    if it cannot estimate the target or misses an efficiency constraint. In the second case,
+    `penalised_value` is finite, and tells which of two such designs comes closer.
+    """
 
     def __init__(self, program: Program, control: Control) -> None:
         assert program.runs is not None
-        self.program, self.control, self.runs = program, control, program.runs
+        self.program = program
+        self.control = control
+        self.runs = program.runs
         lower, upper = program.polytope.bounds(np.arange(program.size))
-        self.lower, self.upper = (
-            np.round(lower * self.runs),
-            np.round(np.minimum(upper, 1.0) * self.runs),
-        )
+        self.lower = np.round(lower * self.runs)
+        self.upper = np.round(np.minimum(upper, 1.0) * self.runs)
         self.counts: Array | None = None
-        self.merit = self.log_value = -math.inf
+        self.log_value = -math.inf
+        self.penalised_value = -math.inf
 
     @cached_property
     def relaxation(self) -> Solution:
-        # The relaxation is where every design starts, so even an expired clock grants it a moment.
-        inner = self.control.inner(max(1e-9, min(self.control.tol / 10, 1e-7)))
-        inner.deadline += max(0.0, 0.3 - self.control.seconds_left)
+        """The optimal approximate design under the same constraints."""
+        tightest, loosest = RELAXATION_TOLERANCES
+        inner = self.control.inner(max(tightest, min(self.control.tol / 10, loosest)))
+        inner.deadline += max(0.0, RELAXATION_SECONDS - self.control.seconds_left)
         return WorkingSet().run(replace(self.program, runs=None), inner)
 
     @cached_property
@@ -63,31 +85,38 @@ class Incumbent:
 
     @property
     def log_upper(self) -> float:
+        """The relaxation's bound on the log value of every exact design."""
         return self.prices.log_upper
 
-    def is_optimal(self, log_upper: float) -> bool:
-        return self.log_value >= log_upper + 0.9 * math.log1p(-self.control.tol) > -math.inf
+    @property
+    def meets_relaxation_bound(self) -> bool:
+        """Whether the relaxation alone proves the design optimal, within the tolerance."""
+        enough = self.log_upper + TOLERANCE_SHARE * math.log1p(-self.control.tol)
+        return self.log_value >= enough > -math.inf
 
     def offer(self, counts: Array) -> bool:
         """Keep the design if it is feasible and better than the best. Returns whether it was."""
         index = np.flatnonzero(counts)
-        weights, objectives = counts[index] / self.runs, self.program.objectives
+        weights = counts[index] / self.runs
         if not self.program.polytope.contains(index, weights):
             return False
+        objectives = self.program.objectives
         logs = self.program.logs(index, weights)
         log_value = objectives.log_value(logs) if objectives.efficiencies_hold(logs) else -math.inf
-        # The merit only ranks designs that miss a floor.
-        gain = log_value > self.log_value + 1e-12 or (
-            self.log_value == -math.inf and objectives.merit(logs) > self.merit
+        is_better = log_value > self.log_value + MIN_IMPROVEMENT or (
+            self.log_value == -math.inf and objectives.merit(logs) > self.penalised_value
         )
-        if self.counts is not None and not gain:
+        if self.counts is not None and not is_better:
             return False
-        self.counts, self.merit, self.log_value = counts.copy(), objectives.merit(logs), log_value
+        self.counts = counts.copy()
+        self.log_value = log_value
+        self.penalised_value = objectives.merit(logs)
         return True
 
-    def solution(self, reason: str, search: TreeProof | None = None) -> Solution:
+    def solution(self, reason: str, proof: TreeProof | None = None) -> Solution:
+        """The best design. Without one, the error says whether it is proven that none exists."""
         if self.counts is None or self.log_value == -math.inf:
-            if search is not None and search.log_upper == -math.inf:
+            if proof is not None and proof.log_upper == -math.inf:
                 raise NoExactDesign(feasible=self.counts is not None)
             raise SolverError(
                 f"The search gave up ({reason}) before it found a design of whole runs that meets"
@@ -95,6 +124,5 @@ class Incumbent:
                 " method='branch-and-bound', or add runs."
             )
         index = np.flatnonzero(self.counts)
-        return Solution(
-            index, self.counts[index] / self.runs, self.relaxation.witness, reason, search
-        )
+        weights = self.counts[index] / self.runs
+        return Solution(index, weights, self.relaxation.witness, reason, proof)

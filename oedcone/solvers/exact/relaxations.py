@@ -1,4 +1,9 @@
-"""A node's relaxation: a certified bound on all designs within a box of counts."""
+"""The relaxation of a node: a certified bound on all designs within a box of counts.
+
+Ahipaşaoğlu (2021) prunes on the value that the relaxation reaches, which is below the optimum
+unless it is solved exactly. Here the bound is that of a certificate, which holds at any iterate.
+So a relaxation may stop as soon as it is clear on which side of the cutoff the node lies.
+"""
 
 import math
 from dataclasses import replace
@@ -6,125 +11,162 @@ from typing import NamedTuple
 
 import numpy as np
 
-from oedcone.core.certificate import normal_mix, price
+from oedcone.core.certificate import Prices, normal_mix, price
 from oedcone.core.expansion import Expansion
 from oedcone.core.linalg import Array
 from oedcone.core.linear_programmes import feasible_vertex
+from oedcone.core.polytope import Polytope
 from oedcone.core.program import Program
-from oedcone.core.solution import CONVERGED, Solution
+from oedcone.core.solution import CONVERGED
 from oedcone.errors import SolverError
 from oedcone.solvers.base import Control
 from oedcone.solvers.central_path import Schedule, follow_path
-from oedcone.solvers.exact.incumbent import ridged
-from oedcone.solvers.first_order.exchange import kernel_data
-from oedcone.solvers.first_order.loop import closed_form
+from oedcone.solvers.exact import work
+from oedcone.solvers.exact.incumbent import with_ridge
+from oedcone.solvers.first_order.closed_form import KernelData, closed_form_criterion
 from oedcone.solvers.working_set import WorkingSet
 
+RIDGE_PER_TOLERANCE = 1e-3
+RIDGES = 1e-13, 1e-9
+"""A ridge on M keeps singular nodes solvable. It is this share of the tolerance, so that it raises
+a bound by far less than that, but within this range, so that it is not lost to rounding."""
 
-class Relaxed(NamedTuple):
-    """No design of the node has a log value above `bound`; `x` is the relaxation's, in counts.
+EXCHANGE_STEPS = 300
+EXCHANGE_STEPS_PER_PARAMETER = 30
+SMOOTH_NEWTON_STEPS = 25
+NON_SMOOTH_NEWTON_STEPS = 150
+"""The most steps for one node. Stopping early only loosens its bound. E, G, maximin and efficiency
+constraints need more Newton steps, as their barrier parameter falls in stages."""
 
-    The bound comes from a linear function of the counts, to the power `exponent`. A run at
-    candidate i changes that function by the share surplus[i] of its largest value, against a run
-    at the threshold. `work` estimates seconds from operation counts.
+MAX_NEWTON_CANDIDATES = 600
+"""With more free candidates, Newton's method runs inside the working set and not on them all."""
+
+WARM_START_DISTANCE = 0.1
+"""How far Newton's method moves the parent's solution into the interior before it begins."""
+
+DECIDED_GAP = 0.25
+"""A node whose value is above the cutoff must be split anyway. Its relaxation stops once the gap is
+this share of the distance to the cutoff, as in `kernels`."""
+
+SPLIT_VIOLATION = 1e-7
+PRUNE_VIOLATION = 1e-9
+"""How far an iterate may violate the constraints and still end a relaxation early."""
+
+LOG_OF_ZERO = -745
+"""Below this, exp underflows to 0. Such a bound comes from the penalty on an efficiency constraint
+that the node cannot meet."""
+
+
+class NodeBound(NamedTuple):
+    """No design in the node has a log value above `bound`. `x` is the relaxed design, in counts.
+
+    The bound is the largest value on the box of a linear function of the counts, to the power
+    `exponent`. Putting a run at candidate i, in place of one at the threshold of the certificate,
+    changes that function by the share marginal_gains[i] of its largest value.
     """
 
     bound: float
     x: Array
-    surplus: Array | None = None
+    marginal_gains: Array | None = None
     exponent: float = 1.0
     work: float = 0.0
 
 
-class Relaxer:
-    """Solves nodes by the compiled exchange where it applies, and by Newton's method otherwise."""
+def marginal_gains(reduced_sensitivity: Array, prices: Prices, runs: int) -> Array:
+    """`NodeBound.marginal_gains` for the bound of a certificate."""
+    return np.asarray((reduced_sensitivity - prices.threshold) / (prices.ceiling * runs))
+
+
+class NodeSolver:
+    """Bounds nodes by the compiled exchange where it applies, and by Newton's method otherwise."""
 
     def __init__(self, program: Program, control: Control) -> None:
         assert program.runs is not None
-        self.program, self.control, self.runs = (
-            replace(program, runs=None, start=None),
-            control,
-            program.runs,
-        )
-        # The ridge keeps singular nodes solvable, and raises a bound by far less than tol.
-        self.ridged = ridged(self.program, max(1e-13, min(1e-9, control.tol * 1e-3)))
-        criterion, self.data = closed_form(program), None
+        self.program = replace(program, runs=None, start=None)
+        self.control = control
+        self.runs = program.runs
+        self.tol = control.tol / 10
+        least, most = RIDGES
+        ridge = max(least, min(most, control.tol * RIDGE_PER_TOLERANCE))
+        self.ridged = with_ridge(self.program, ridge)
+        self.kernel_data: KernelData | None = None
+        criterion = closed_form_criterion(program)
         if criterion and not program.polytope.has_rows and len(criterion.sizes) == program.rank:
-            columns, weight, base, offset = kernel_data(criterion, self.ridged)
-            self.data = columns / math.sqrt(self.runs), weight, base, offset
-            self.notes = np.empty((2, 300 + 30 * program.rank))
+            self.kernel_data = KernelData.of(criterion, self.ridged).in_counts(self.runs)
+            max_steps = EXCHANGE_STEPS + EXCHANGE_STEPS_PER_PARAMETER * program.rank
+            self._history = np.empty((2, max_steps))
 
-    def __call__(self, lower: Array, upper: Array, start: Array, cutoff: float) -> Relaxed:
-        """Stops as soon as it is clear whether the bound is above or below `cutoff`."""
-        if self.data is not None:
-            return self._exchange(lower, upper, start, cutoff)
+    def solve(self, lower: Array, upper: Array, start: Array, cutoff: float) -> NodeBound:
+        """Bound the box from the counts `start`, as closely as the comparison to `cutoff` needs."""
+        if self.kernel_data is not None:
+            return self._by_exchange(self.kernel_data, lower, upper, start, cutoff)
         try:
-            return self._newton(lower, upper, start, cutoff)
+            return self._by_newton(lower, upper, start, cutoff)
         except (np.linalg.LinAlgError, SolverError):
-            return Relaxed(math.inf, start, work=5e-3)  # No bound: the node keeps its parent's.
+            return NodeBound(math.inf, start, work=work.FAILED_NODE)  # It keeps its parent's bound.
 
-    def _exchange(self, lower: Array, upper: Array, start: Array, cutoff: float) -> Relaxed:
+    def _by_exchange(
+        self, data: KernelData, lower: Array, upper: Array, start: Array, cutoff: float
+    ) -> NodeBound:
         from oedcone.solvers.kernels import relax_node
 
-        assert self.data is not None
-        columns, weight, base, offset = self.data
-        x, surplus = start.copy(), np.zeros(len(start))
+        F, K, base, offset = data
+        x = start.copy()
+        gains = np.zeros(len(start))
         bound, operations = relax_node(
-            columns,
-            weight,
-            base,
-            lower,
-            upper,
-            x,
-            self.runs,
-            self.control.tol / 10,
-            cutoff - offset,
-            self.notes,
-            surplus,
+            F, K, base, lower, upper, x, self.runs, self.tol, cutoff - offset, self._history, gains
         )
-        return Relaxed(bound + offset, x, surplus, 1.0, 3e-5 + 1e-9 * operations)
+        return NodeBound(bound + offset, x, gains, 1.0, work.compiled_node(operations))
 
-    def _newton(self, lower: Array, upper: Array, start: Array, cutoff: float) -> Relaxed:
+    def _by_newton(self, lower: Array, upper: Array, start: Array, cutoff: float) -> NodeBound:
         box = replace(self.program.polytope, lower=lower / self.runs, upper=upper / self.runs)
-        node, free = replace(self.program, polytope=box), np.flatnonzero(upper > lower)
-        work = 2e-4 * len(node.terms)
+        node = replace(self.program, polytope=box)
+        spent = work.NEWTON_SETUP_PER_TERM * len(node.terms)
+        # If even the upper bounds together cannot estimate the target, no design in the box can.
         if node.objectives.merit(node.logs(np.arange(node.size), upper)) == -math.inf:
-            return Relaxed(-math.inf, start, work=work)
-        small, inner = (
-            replace(self.ridged, polytope=box).restrict(free),
-            self.control.inner(self.control.tol / 10),
-        )
-        solution: Solution
-        if len(free) > 600:
-            if box.has_rows and feasible_vertex(box) is None:
-                return Relaxed(-math.inf, start, work=work + 1e-2)
-            solution = WorkingSet().run(small.program, inner)
-            steps = 60
+            return NodeBound(-math.inf, start, work=spent)
+
+        free = np.flatnonzero(upper > lower)
+        on_free = replace(self.ridged, polytope=box).restrict(free).program
+        inner = self.control.inner(self.tol)
+        if len(free) > MAX_NEWTON_CANDIDATES:
+            if _is_infeasible(box):
+                return NodeBound(-math.inf, start, work=spent + work.INFEASIBLE_LARGE_NODE)
+            solution = WorkingSet().run(on_free, inner)
+            steps = work.WORKING_SET_STEPS
         else:
-
-            def decided(at: Expansion, gap: float, violation: float) -> bool:
-                above = violation < 1e-7 and gap <= 0.25 * (at.value - cutoff) < math.inf
-                return above or (node.smooth and violation < 1e-9 and at.value + gap < cutoff)
-
             guess = np.maximum(start - lower, 0.0)[free] / self.runs
-            schedule = Schedule(max_steps=25 if node.smooth else 150, decided=decided)
-            solution = follow_path(small.program, inner, inner.tol, schedule, guess, 0.1)
+            schedule = _schedule(cutoff, smooth=node.smooth)
+            solution = follow_path(on_free, inner, inner.tol, schedule, guess, WARM_START_DISTANCE)
             steps = inner.steps
-            # Most nodes show by their iterates that they are feasible, and need no LP.
-            if box.has_rows and solution.stop_reason != CONVERGED and feasible_vertex(box) is None:
-                return Relaxed(-math.inf, start, work=work + 3e-3 + 3e-4 * steps)
-        prices = price(node, solution.witness)
+            # Most nodes show by their iterates that they are feasible, and need no further check.
+            if solution.stop_reason != CONVERGED and _is_infeasible(box):
+                spent = spent + work.INFEASIBLE_SMALL_NODE + work.NEWTON_STEP * steps
+                return NodeBound(-math.inf, start, work=spent)
+        spent += work.newton_node(node, min(len(free), MAX_NEWTON_CANDIDATES), steps)
+
         x = lower.copy()
         x[free[solution.index]] += solution.weights * self.runs
-        size = min(len(free), 600)
-        work += (
-            (3 + steps)
-            * len(node.terms)
-            * (3e-4 + 2e-9 * size * size * min(size, node.rank**2) / 8)
-        )
-        if not -745 < prices.log_upper < math.inf:  # Below, a floor cannot be met: the value is 0.
-            return Relaxed(math.copysign(math.inf, prices.log_upper), x, work=work)
-        surplus = (prices.reduced - prices.threshold) / (prices.ceiling * self.runs)
-        return Relaxed(
-            prices.log_upper, x, surplus, float(normal_mix(node, solution.witness).sum()), work
-        )
+        prices = price(node, solution.witness)
+        if not LOG_OF_ZERO < prices.log_upper < math.inf:
+            return NodeBound(math.copysign(math.inf, prices.log_upper), x, work=spent)
+        gains = marginal_gains(prices.reduced, prices, self.runs)
+        exponent = float(normal_mix(node, solution.witness).sum())
+        return NodeBound(prices.log_upper, x, gains, exponent, spent)
+
+
+def _is_infeasible(box: Polytope) -> bool:
+    """Whether a linear programme finds that no weights in the box meet the linear constraints."""
+    return box.has_rows and feasible_vertex(box) is None
+
+
+def _schedule(cutoff: float, *, smooth: bool) -> Schedule:
+    """Newton's method for a node, which ends once the node is clearly above or below the cutoff."""
+
+    def decided(point: Expansion, gap: float, violation: float) -> bool:
+        if violation < SPLIT_VIOLATION and gap <= DECIDED_GAP * (point.value - cutoff) < math.inf:
+            return True
+        return smooth and violation < PRUNE_VIOLATION and point.value + gap < cutoff
+
+    max_steps = SMOOTH_NEWTON_STEPS if smooth else NON_SMOOTH_NEWTON_STEPS
+    return Schedule(max_steps=max_steps, decided=decided)

@@ -1,8 +1,14 @@
-"""From the relaxation's weights to whole runs."""
+"""From the weights of the relaxation to the counts of an exact design.
+
+Efficient rounding (Pukelsheim and Rieder, 1992) is tried first. Where that breaks a constraint or
+cannot estimate the target, a mixed-integer linear programme (MILP) finds the nearest feasible
+counts. If those cannot estimate the target either, a cut excludes them, and it is solved again.
+"""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,17 +19,70 @@ from oedcone.core.program import Program, Term
 from oedcone.core.solution import Solution
 from oedcone.solvers.base import Control, Solver
 from oedcone.solvers.exact.incumbent import Incumbent, NoExactDesign
+from oedcone.tracebacks import public_class
+
+NEGLIGIBLE_WEIGHT = 1e-6
+"""A weight below this share of the largest is left over from the solver, and earns no run."""
+
+SHORTLIST_EXTRAS = 200
+"""To keep the MILP small, it first sees only the support, this many of the most sensitive
+candidates, and as many that are spread over the space."""
+
+SENSITIVITY_COST = 0.1
+"""A run at the least sensitive candidate costs this much more than one at the most sensitive. It is
+small beside the cost of 1 for each run of distance from the relaxation."""
+
+SPANNING_BONUS = 3
+"""The reward for a first run at a spanning point. It exceeds the range of the other costs."""
 
 MAX_CUTS = 40
 MAX_NODES = 2000
+MILP_GAP = 0.02
+"""Limits on the effort. The distance only stands in for the criterion, so a small one will do."""
+
+MIN_MILP_SECONDS = 1.0
 MILP_SECONDS = 4.0
-"""HiGHS cannot be interrupted. Nearly all roundings take milliseconds, far from this limit."""
+"""HiGHS gets the time that is left, within this range: without it there may be no design, and it
+cannot be interrupted. Nearly all roundings take milliseconds."""
+
+HIGHS_MARGIN = 2e-6
+"""HiGHS accepts a violation of 1e-6. If it uses that, a second try tightens the inequalities."""
+
+MILP_INFEASIBLE = 2
+"""The status with which `scipy.optimize.milp` reports that there is no solution."""
+
+INTEGER_ROUNDING = 1e-9
+"""A count this far below an integer is taken for that integer."""
+
+RANK_TOLERANCE = 1e-10
+TARGET_TOLERANCE = 1e-6
+"""Below the first share of its size, a design does not see a direction. Below the second, the
+target has no part in it. The second is the looser, so that rounding never overstates the need."""
+
+NEGLIGIBLE_SQUARED_COMPONENT = 1e-24
+"""A cut leaves out a candidate only if its regressor sees the missing directions less than this,
+relative to the longest regressor. That is far stricter than `RANK_TOLERANCE`, so cuts are safe."""
 
 
+@public_class
 @dataclass(frozen=True)
 class Round(Solver):
-    """Round the approximate optimum: efficiently (Pukelsheim and Rieder, 1992) where that is
-    feasible, and otherwise to the nearest design that meets the constraints, by a small MILP.
+    """Round the optimal approximate design to an exact one: the method ``"round"``.
+
+    It uses the efficient rounding of Pukelsheim and Rieder (1992) where that is feasible.
+    Otherwise a small integer programme finds the nearest design that meets the linear constraints.
+    It is very quick, and good when the runs far outnumber the support points. It does not search
+    for a better design, as `KLExchange` and `BranchAndBound` do. It has no options.
+
+    Examples
+    --------
+    The A-optimal weights are 1/4, 1/2 and 1/4.
+
+    >>> import oedcone as oed
+    >>> space = oed.Space.grid(x=[-1, 0, 1])
+    >>> problem = oed.Problem(space, oed.Linear.quadratic(), oed.A(), runs=12)
+    >>> problem.solve(oed.solvers.Round()).counts.tolist()
+    [3, 6, 3]
     """
 
     exact = True
@@ -39,8 +98,15 @@ class Round(Solver):
         return incumbent.solution("rounded; no search for a better design")
 
 
+class Cut(NamedTuple):
+    """Every design that estimates the target has at least `least_runs` runs within `mask`."""
+
+    mask: Array
+    least_runs: int
+
+
 def efficient_rounding(weights: Array, runs: int) -> Array:
-    """The apportionment of `runs` that maximises the least nᵢ/(N·wᵢ). Needs a run per point."""
+    """The counts nᵢ with the sum N that maximise the least nᵢ/(N·wᵢ). Needs a run per point."""
     counts = np.ceil((runs - len(weights) / 2) * weights)
     while counts.sum() < runs:
         counts[(counts / weights).argmin()] += 1
@@ -50,78 +116,92 @@ def efficient_rounding(weights: Array, runs: int) -> Array:
 
 
 def round_relaxation(incumbent: Incumbent) -> None:
-    """Offer a rounded design. Raises NoWholeDesign if the MILP proves that there is none."""
-    program, runs, polytope = incumbent.program, incumbent.runs, incumbent.program.polytope
+    """Offer a rounded design. Raises `NoExactDesign` if the MILP proves that there is none."""
+    program, runs = incumbent.program, incumbent.runs
     weights = incumbent.relaxation.scattered(program.size)
-    support = np.flatnonzero(weights > 1e-6 * weights.max())
-    backbone = _backbone(program, support, weights[support])
-    if not polytope.has_rows:
-        others = support[np.argsort(-weights[support], kind="stable")]
-        kept = np.array(list(dict.fromkeys([*backbone, *others]))[:runs])
+    support = np.flatnonzero(weights > NEGLIGIBLE_WEIGHT * weights.max())
+    spanning = _spanning_points(program, support, weights[support])
+    if not program.polytope.has_rows:
+        # With fewer runs than support points, keep the spanning points and then the heaviest.
+        heaviest_first = support[np.argsort(-weights[support], kind="stable")]
+        by_priority = list(dict.fromkeys([*spanning, *heaviest_first]))
+        kept = np.array(by_priority[:runs])
         counts = np.zeros(program.size)
         counts[kept] = efficient_rounding(weights[kept] / weights[kept].sum(), runs)
-        if incumbent.offer(counts) and incumbent.merit > -math.inf:
+        if incumbent.offer(counts) and incumbent.penalised_value > -math.inf:
             return
-    witness = incumbent.relaxation.witness
-    reduced = sensitivity(program, witness)
-    if witness.multipliers is not None:
-        reduced = polytope.reduced(reduced, witness.multipliers)
-    near = union(
-        support,
-        program.feasible_start.index,
-        polytope.held,
-        largest(reduced, 200),
-        spread(program.size, 200),
-    )
-    # Each run costs its distance from the relaxation, and a little for a poor sensitivity.
-    price = (
-        0.1
-        * (reduced.max() - reduced)
-        / max(float(np.ptp(reduced)), 1e-9 * abs(reduced.max()), 1e-300)
-    )
-    cuts: list[tuple[Array, int]] = []
-    while len(cuts) <= MAX_CUTS:
-        seconds = min(max(incumbent.control.seconds_left, 1.0), MILP_SECONDS)
-        found, proven = nearest_counts(
-            polytope, runs, near, weights * runs, backbone, price, cuts, seconds
-        )
-        if found is None and proven and len(near) < program.size:
-            near = np.arange(program.size)
-        elif found is None:
-            if proven:
-                raise NoExactDesign(feasible=bool(cuts))
-            return
-        else:
-            incumbent.offer(found)
-            new = [cut for term in program.terms if (cut := _cut(term, np.flatnonzero(found)))]
-            if incumbent.merit > -math.inf or not new or incumbent.control.halted():
-                return
-            cuts += new[:1]
+    _round_by_milp(incumbent, weights * runs, support, spanning)
 
 
-def _backbone(program: Program, support: Array, weights: Array) -> Array:
+def _spanning_points(program: Program, support: Array, weights: Array) -> Array:
     """Heavy, well-separated support points that span what the support spans, the best first."""
     candidates = program.terms[0].candidates
     rows = weighted(candidates.take(support), weights)
     return np.asarray(support[pivots(rows.T)[: candidates.rank] // candidates.responses])
 
 
+def _round_by_milp(incumbent: Incumbent, ideal: Array, support: Array, spanning: Array) -> None:
+    """Offer the feasible counts nearest to `ideal`, with cuts until they estimate the target."""
+    program, polytope = incumbent.program, incumbent.program.polytope
+    witness = incumbent.relaxation.witness
+    reduced = sensitivity(program, witness)
+    if witness.multipliers is not None:
+        reduced = polytope.reduced(reduced, witness.multipliers)
+    shortlist = union(
+        support,
+        program.feasible_start.index,
+        polytope.held,
+        largest(reduced, SHORTLIST_EXTRAS),
+        spread(program.size, SHORTLIST_EXTRAS),
+    )
+    run_costs = _sensitivity_costs(reduced)
+    cuts: list[Cut] = []
+    while len(cuts) <= MAX_CUTS:
+        seconds = min(max(incumbent.control.seconds_left, MIN_MILP_SECONDS), MILP_SECONDS)
+        counts, none_exist = nearest_counts(
+            polytope, incumbent.runs, shortlist, ideal, spanning, run_costs, cuts, seconds
+        )
+        if counts is None:
+            if not none_exist:
+                return
+            if len(shortlist) >= program.size:
+                raise NoExactDesign(feasible=bool(cuts))
+            shortlist = np.arange(program.size)
+            continue
+        incumbent.offer(counts)
+        cut = _estimability_cut(program, np.flatnonzero(counts))
+        if incumbent.penalised_value > -math.inf or cut is None or incumbent.control.halted():
+            return
+        cuts.append(cut)
+
+
+def _sensitivity_costs(reduced: Array) -> Array:
+    """A cost per run from 0 to `SENSITIVITY_COST`, which rises as the sensitivity falls."""
+    # If the sensitivities differ by rounding errors alone, those must not be magnified.
+    scale = max(float(np.ptp(reduced)), 1e-9 * abs(reduced.max()), 1e-300)
+    return np.asarray(SENSITIVITY_COST * (reduced.max() - reduced) / scale)
+
+
 def lacking(term: Term, support: Array) -> tuple[Array, int]:
-    """The directions that `support` does not see, and how many of them the target needs."""
+    """The projector onto the directions that `support` misses, and how many the target needs."""
     candidates, criterion = term
     root = candidates.root(support, np.ones(len(support)))
-    seen = row_space(root, 1e-10 * float(np.linalg.norm(root)))
-    rest = np.eye(candidates.rank) - seen @ seen.T
-    return rest, row_space(criterion.span.T @ rest, 1e-6).shape[1]
+    seen = row_space(root, RANK_TOLERANCE * float(np.linalg.norm(root)))
+    unseen = np.eye(candidates.rank) - seen @ seen.T
+    return unseen, row_space(criterion.span.T @ unseen, TARGET_TOLERANCE).shape[1]
 
 
-def _cut(term: Term, support: Array) -> tuple[Array, int] | None:
-    """Every design that estimates the target has this many runs at these candidates."""
-    rest, deficit = lacking(term, support)
-    if deficit == 0 or term.log_value(support, np.ones(len(support))) > -math.inf:
-        return None
-    outside = term.candidates.sensitivity(rest) > 1e-24 * term.candidates.reach**2
-    return outside, math.ceil(deficit / term.candidates.responses)
+def _estimability_cut(program: Program, support: Array) -> Cut | None:
+    """A cut against this support, from the first term whose target it cannot estimate, if any."""
+    for term in program.terms:
+        candidates = term.candidates
+        unseen, needed = lacking(term, support)
+        if needed == 0 or term.log_value(support, np.ones(len(support))) > -math.inf:
+            continue
+        negligible = NEGLIGIBLE_SQUARED_COMPONENT * candidates.reach**2
+        sees_more = candidates.sensitivity(unseen) > negligible
+        return Cut(sees_more, math.ceil(needed / candidates.responses))
+    return None
 
 
 def nearest_counts(
@@ -129,57 +209,71 @@ def nearest_counts(
     runs: int,
     index: Array,
     ideal: Array | None = None,
-    backbone: Array = NO_INDEX,
-    price: Array | None = None,
-    cuts: Any = (),
+    spanning: Array = NO_INDEX,
+    run_costs: Array | None = None,
+    cuts: Sequence[Cut] = (),
     seconds: float = MILP_SECONDS,
 ) -> tuple[Array | None, bool]:
-    """Feasible counts on `index` near `ideal`; or None, and whether it is proven that none exist.
+    """Feasible counts on the candidates `index` or None, and whether it is proven that none exist.
 
-    A count is three parts with rising costs: up to ⌊ideal⌋, one more run, and any beyond.
+    The counts are near `ideal` in the sum of absolute differences, apart from `run_costs` and a
+    reward for using the points `spanning`. Without `ideal`, any feasible counts will do.
     """
     from scipy import sparse
     from scipy.optimize import Bounds, LinearConstraint, milp
 
-    lower, upper = (np.round(np.minimum(b, 1.0) * runs) for b in polytope.bounds(index))
-    wanted = np.zeros(len(index)) if ideal is None else np.clip(ideal[index], lower, upper) - lower
-    floor = np.floor(wanted + 1e-9)
-    sizes = np.concatenate([floor, np.minimum(upper - lower - floor, 1), upper - lower - floor - 1])
-    needed = np.isin(index, backbone) & (floor + lower == 0)
-    cost = np.concatenate(
-        [-np.ones(len(index)), 1 - 2 * (wanted - floor) - 3 * needed, np.ones(len(index))]
-    )
-    cost = cost * (ideal is not None) + (0.0 if price is None else np.tile(price[index], 3))
-    parts = np.flatnonzero(sizes > 0)
-    extra = np.array([np.ones(len(index)), *(-1.0 * mask[index] for mask, _ in cuts)])
+    lower, upper = (np.round(np.minimum(bound, 1.0) * runs) for bound in polytope.bounds(index))
+    lengths, costs = _segments(index, lower, upper, ideal, spanning)
+    if run_costs is not None:
+        costs = costs + np.tile(run_costs[index], 3)
+    segments = np.flatnonzero(lengths > 0)  # These are the MILP's variables.
+    positions = segments % len(index)  # Where each one's candidate is in `index`.
+
+    # The constraints on the runs above the lower bounds: the user's, the total, and the cuts.
+    total_and_cuts = np.array([np.ones(len(index)), *(-1.0 * cut.mask[index] for cut in cuts)])
     rows = sparse.vstack(
-        [sparse.csr_array(polytope.rows[:, index]), sparse.csr_array(extra)], format="csc"
+        [sparse.csr_array(polytope.rows[:, index]), sparse.csr_array(total_and_cuts)], format="csc"
     )
-    rhs = (
-        np.concatenate([polytope.rhs * runs, [runs], [-least for _, least in cuts]]) - rows @ lower
-    )
+    rhs = np.concatenate([polytope.rhs * runs, [runs], [-cut.least_runs for cut in cuts]])
+    rhs = rhs - rows @ lower
     equal = np.concatenate([polytope.equal, [True], np.zeros(len(cuts), dtype=bool)])
+    is_users_inequality = ~equal & (np.arange(len(rhs)) < len(polytope.rhs))
+
     counts = np.zeros(polytope.size)
-    for margin in (0.0, 2e-6):  # HiGHS accepts a violation of 1e-6; a second try rules that out.
+    for margin in (0.0, HIGHS_MARGIN):
         counts[index] = lower
-        if len(parts):
-            tightened = rhs - margin * (~equal & (np.arange(len(rhs)) < len(polytope.rhs)))
+        if len(segments):
+            least = np.where(equal, rhs, -np.inf)
+            most = np.where(is_users_inequality, rhs - margin, rhs)
             found = milp(
-                cost[parts],
-                integrality=1,
-                bounds=Bounds(0, sizes[parts]),
-                constraints=LinearConstraint(
-                    rows[:, parts % len(index)], np.where(equal, rhs, -np.inf), tightened
-                ),
-                options={
-                    "node_limit": MAX_NODES,
-                    "time_limit": seconds,
-                    "mip_rel_gap": 0.02,
-                },
+                costs[segments],
+                integrality=1,  # type: ignore[arg-type]  # SciPy broadcasts a scalar.
+                bounds=Bounds(0, lengths[segments]),
+                constraints=LinearConstraint(rows[:, positions], least, most),
+                options={"node_limit": MAX_NODES, "time_limit": seconds, "mip_rel_gap": MILP_GAP},
             )
             if found.x is None:
-                return None, found.status == 2 and margin == 0
-            np.add.at(counts, index[parts % len(index)], np.round(found.x))
+                return None, found.status == MILP_INFEASIBLE and margin == 0
+            np.add.at(counts, index[positions], np.round(found.x))
         if polytope.contains(index, counts[index] / runs):
             return counts, False
-    return None, len(parts) == 0
+    return None, len(segments) == 0
+
+
+def _segments(
+    index: Array, lower: Array, upper: Array, ideal: Array | None, spanning: Array
+) -> tuple[Array, Array]:
+    """The distance from `ideal` as a linear cost: the lengths and slopes of its three segments.
+
+    Above its lower bound, a count runs up to ⌊ideal⌋, then one run past the ideal, and then to its
+    upper bound. The arrays hold the first segment of every candidate, then the second and third.
+    """
+    wanted = np.zeros(len(index)) if ideal is None else np.clip(ideal[index], lower, upper) - lower
+    below = np.floor(wanted + INTEGER_ROUNDING)
+    above = upper - lower - below
+    lengths = np.concatenate([below, np.minimum(above, 1), above - 1])
+    if ideal is None:
+        return lengths, np.zeros(len(lengths))
+    needs_first_run = np.isin(index, spanning) & (below + lower == 0)
+    crossing = 1 - 2 * (wanted - below) - np.where(needs_first_run, SPANNING_BONUS, 0)
+    return lengths, np.concatenate([-np.ones(len(index)), crossing, np.ones(len(index))])

@@ -1,71 +1,87 @@
-"""The search tree over boxes of counts: best bound first, pruned on certified bounds alone."""
+"""The search tree over boxes of counts, after section 5 of Ahipaşaoğlu (2021).
+
+A node is a box lower ≤ counts ≤ upper. The open node of best bound is relaxed first, from its
+parent's relaxed design. If its bound is at most the cutoff, which is tol/2 above the best design
+so far, it is discarded. Otherwise it is split in two at its most fractional count.
+"""
 
 import heapq
 import math
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 
 from oedcone.core.certificate import normal_mix, sensitivity
 from oedcone.core.linalg import Array
 from oedcone.core.program import Program
+from oedcone.solvers.exact import work
 from oedcone.solvers.exact.incumbent import Incumbent
-from oedcone.solvers.exact.relaxations import Relaxer
+from oedcone.solvers.exact.relaxations import NodeBound, NodeSolver, marginal_gains
 
-Node = tuple[float, int, Array]
-"""Minus the parent's bound, a tie-breaker, and the rows lower, upper and start."""
+Node: TypeAlias = tuple[float, int, Array]
+"""Minus the parent's bound, a tie-breaker that puts newer nodes first, and the box."""
+
+LOWER, UPPER, RELAXED = 0, 1, 2
+"""The rows of a box: the bounds on the counts, and the relaxed counts from which to start."""
+
+BYTES_PER_CANDIDATE = 24
+BYTES_PER_NODE = 300
+"""An open node holds three doubles per candidate, and about this much in Python's objects."""
+
+FIXING_ROUNDING = 1e-11
+"""Reduced-cost fixing leaves this much more margin, so that rounding cannot cut off a design."""
 
 
 class Tree:
-    """Resumable. Past `memory` bytes of open nodes it goes depth first, which needs no more.
+    """A search that its caller advances one node at a time.
 
-    A box is discarded if its bound is at most the cutoff, which is tol/2 above the best design.
-    `cutoffs` notes at which node it rose; with that, a second tree repeats the first.
+    Once the open nodes fill `memory` bytes, it goes depth first, which needs hardly any more.
+    `cutoffs` notes each rise of the cutoff, by the number of the node. A tree that is given those
+    of an earlier one repeats that search, without the local search that found its designs.
     """
 
     def __init__(
         self, incumbent: Incumbent, memory: float, cutoffs: dict[int, float] | None = None
     ) -> None:
-        self.incumbent, self.nodes, self.work = incumbent, 0, 0.0
-        self.closed = -math.inf
-        """The largest bound of anything discarded."""
-        self.cutoffs, self._replaying, self.cutoff = cutoffs or {}, cutoffs is not None, -math.inf
-        self._queue: list[Node] = []
-        self._stack: list[Node] = []
-        self._raise_cutoff()
-        self._root(memory)
+        self.incumbent = incumbent
+        self.nodes = 0
+        self.work = 0.0
+        self.cutoffs = cutoffs or {}
+        self._replaying = cutoffs is not None
+        self._cutoff = -math.inf
+        self._discarded_bound = -math.inf  # The largest bound of anything discarded.
+        self._update_cutoff()
 
-    def _raise_cutoff(self) -> None:
-        earned = self.incumbent.log_value + math.log1p(self.incumbent.control.tol / 2)
-        if not self._replaying and earned > self.cutoff:
-            self.cutoffs[self.nodes] = earned
-        self.cutoff = self.cutoffs.get(self.nodes, self.cutoff)
+        # Candidates that the root rules out are dropped, and all boxes are on `_index`.
+        root = self._root_box()
+        self._index = np.flatnonzero(root[UPPER] > 0)
+        self._solver = NodeSolver(self._program_for_nodes(), incumbent.control)
+        self._max_queue = memory / (BYTES_PER_CANDIDATE * len(self._index) + BYTES_PER_NODE)
+        box = np.ascontiguousarray(root[:, self._index])
+        self._queue: list[Node] = [(-incumbent.log_upper, 0, box)]  # A heap: best bound first.
+        self._stack: list[Node] = []  # The depth-first nodes, which go before all in the queue.
 
-    def _root(self, memory: float) -> None:
-        """Fix what the relaxation's certificate allows, and keep the candidates that remain."""
-        incumbent, program, witness = (
-            self.incumbent,
-            self.incumbent.program,
-            self.incumbent.relaxation.witness,
-        )
-        prices, start = (
-            incumbent.prices,
-            incumbent.relaxation.scattered(program.size) * incumbent.runs,
-        )
-        box = np.array([incumbent.lower, incumbent.upper, start])
-        if math.isfinite(prices.log_upper) and prices.log_upper > self.cutoff:
+    def _root_box(self) -> Array:
+        """The user's bounds, tightened as far as the relaxation's certificate allows."""
+        incumbent = self.incumbent
+        program, prices = incumbent.program, incumbent.prices
+        witness = incumbent.relaxation.witness
+        x = incumbent.relaxation.scattered(program.size) * incumbent.runs
+        box = np.array([incumbent.lower, incumbent.upper, x])
+        if math.isfinite(prices.log_upper) and prices.log_upper > self._cutoff:
             reduced = program.polytope.reduced(sensitivity(program, witness), prices.multipliers)
-            surplus = (reduced - prices.threshold) / (prices.ceiling * incumbent.runs)
-            self._tighten(box, prices.log_upper, surplus, float(normal_mix(program, witness).sum()))
-        self.index = np.flatnonzero(box[1] > 0)
-        free = Program(
-            program.terms, program.objectives, replace(program.polytope, lower=None, upper=None)
-        )
-        self._relax = Relaxer(
-            replace(free.restrict(self.index).program, runs=incumbent.runs), incumbent.control
-        )
-        self._most_open = memory / (24 * len(self.index) + 300)
-        self._queue.append((-prices.log_upper, 0, np.ascontiguousarray(box[:, self.index])))
+            gains = marginal_gains(reduced, prices, incumbent.runs)
+            exponent = float(normal_mix(program, witness).sum())
+            self._tighten(box, NodeBound(prices.log_upper, x, gains, exponent))
+        return box
+
+    def _program_for_nodes(self) -> Program:
+        """The program on the remaining candidates, without the bounds, which each node brings."""
+        program = self.incumbent.program
+        polytope = replace(program.polytope, lower=None, upper=None)
+        unbounded = Program(program.terms, program.objectives, polytope)
+        return replace(unbounded.restrict(self._index).program, runs=self.incumbent.runs)
 
     @property
     def finished(self) -> bool:
@@ -78,65 +94,79 @@ class Tree:
     @property
     def log_upper(self) -> float:
         """No exact design has a larger log value."""
-        waiting = [-node[0] for node in (*self._queue[:1], *self._stack)]
-        return max(self.closed, self.incumbent.log_value, *waiting)
+        open_bounds = [-node[0] for node in (*self._queue[:1], *self._stack)]
+        return max(self._discarded_bound, self.incumbent.log_value, *open_bounds)
 
     def step(self) -> None:
         """Bound one node, and discard or split it."""
         self.nodes += 1
-        self._raise_cutoff()
-        parent, _, box = self._stack.pop() if self._stack else heapq.heappop(self._queue)
-        bound, cutoff, (lower, upper, x) = -parent, self.cutoff, box
-        if bound > cutoff and not self._is_leaf(lower, upper):
-            found = self._relax(lower, upper, x, cutoff)
-            bound, x[:], self.work = min(bound, found.bound), found.x, self.work + found.work
-            if bound > cutoff:
-                branch, is_whole = self._tighten(box, found.bound, found.surplus, found.exponent)
-                if is_whole:
+        self._update_cutoff()
+        minus_bound, _, box = self._stack.pop() if self._stack else heapq.heappop(self._queue)
+        bound = -minus_bound
+        lower, upper, x = box  # Views, which follow the box as it is tightened.
+        if bound > self._cutoff and not self._settle_leaf(lower, upper):
+            relaxed = self._solver.solve(lower, upper, x, self._cutoff)
+            self.work += relaxed.work
+            bound = min(bound, relaxed.bound)
+            x[:] = relaxed.x
+            if bound > self._cutoff:
+                branch, nearly_exact = self._tighten(box, relaxed)
+                if nearly_exact:
                     self._offer(np.round(x))
                 if branch >= 0:
-                    return self._split(box, bound, branch)
-                self._is_leaf(lower, upper)
-        self.work += 3e-6
-        if bound <= cutoff:
-            self.closed = max(self.closed, bound)
-        return None
+                    self._split(box, bound, branch)
+                    return
+                self._settle_leaf(lower, upper)
+        self.work += work.NODE
+        if bound <= self._cutoff:
+            self._discarded_bound = max(self._discarded_bound, bound)
 
-    def _is_leaf(self, lower: Array, upper: Array) -> bool:
-        """Whether the box holds one design at most; that design is then offered."""
-        least, most, runs = lower.sum(), upper.sum(), self.incumbent.runs
-        if runs in (least, most):
-            self._offer(lower if least == runs else upper)
-        return bool(least >= runs or most <= runs)
+    def _update_cutoff(self) -> None:
+        cutoff = self.incumbent.log_value + math.log1p(self.incumbent.control.tol / 2)
+        if not self._replaying and cutoff > self._cutoff:
+            self.cutoffs[self.nodes] = cutoff
+        self._cutoff = self.cutoffs.get(self.nodes, self._cutoff)
+
+    def _settle_leaf(self, lower: Array, upper: Array) -> bool:
+        """If the box holds one design, offer it. Returns whether it holds one at most."""
+        runs = self.incumbent.runs
+        fewest, most = lower.sum(), upper.sum()
+        if fewest == runs:
+            self._offer(lower)
+        elif most == runs:
+            self._offer(upper)
+        return bool(fewest >= runs or most <= runs)
 
     def _offer(self, counts: Array) -> None:
-        full = np.zeros(self.incumbent.program.size)
-        full[self.index] = counts
-        self.incumbent.offer(full)
-        self.work += 1.5e-4 * len(self.incumbent.program.terms)
+        on_all_candidates = np.zeros(self.incumbent.program.size)
+        on_all_candidates[self._index] = counts
+        self.incumbent.offer(on_all_candidates)
+        self.work += work.LEAF_PER_TERM * len(self.incumbent.program.terms)
 
-    def _tighten(
-        self, box: Array, bound: float, surplus: Array | None, exponent: float
-    ) -> tuple[int, int]:
+    def _tighten(self, box: Array, relaxed: NodeBound) -> tuple[int, bool]:
+        """Rule out the counts that cannot beat the cutoff. Returns what `tighten_box` returns."""
         from oedcone.solvers.kernels import tighten_box
 
-        cutoff, margin = self.cutoff, math.inf
-        if surplus is not None and -math.inf < cutoff < bound < math.inf:
-            margin, self.closed = (
-                1e-11 - math.expm1((cutoff - bound) / exponent),
-                max(self.closed, cutoff),
-            )
-        surplus = np.zeros(box.shape[1]) if surplus is None else surplus
-        return tighten_box(box[0], box[1], box[2], surplus, margin, self.incumbent.runs)
+        gains = relaxed.marginal_gains
+        margin = math.inf
+        if gains is None:
+            gains = np.zeros(box.shape[1])
+        elif -math.inf < self._cutoff < relaxed.bound < math.inf:
+            # The share that the bound's linear function can lose before the bound is the cutoff.
+            margin = FIXING_ROUNDING - math.expm1((self._cutoff - relaxed.bound) / relaxed.exponent)
+            self._discarded_bound = max(self._discarded_bound, self._cutoff)
+        return tighten_box(box[LOWER], box[UPPER], box[RELAXED], gains, margin, self.incumbent.runs)
 
     def _split(self, box: Array, bound: float, branch: int) -> None:
+        """Open two children, with the count at `branch` at most `cut` and above it."""
         lower, upper, x = box[:, branch]
-        last = min(max(math.floor(x), lower), upper - 1)
-        above = box.copy()
-        box[1, branch], above[0, branch] = last, last + 1
-        for side, child in enumerate((box, above)):
+        cut = min(max(math.floor(x), lower), upper - 1)
+        below, above = box, box.copy()
+        below[UPPER, branch] = cut
+        above[LOWER, branch] = cut + 1
+        for side, child in enumerate((below, above)):
             node = (-bound, -2 * self.nodes - side, child)
-            if self._stack or len(self._queue) >= self._most_open:
+            if self._stack or len(self._queue) >= self._max_queue:
                 self._stack.append(node)
             else:
                 heapq.heappush(self._queue, node)

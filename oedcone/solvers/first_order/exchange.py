@@ -1,38 +1,87 @@
-"""The pairwise exchange for box constraints (Ahipaşaoğlu 2021)."""
+"""The pairwise exchange of weight within bounds: Algorithm 4.1 of Ahipaşaoğlu (2021).
+
+A step is x ← x + θ(eⱼ − eₖ). Here j has the largest sensitivity among the candidates below their
+upper bound, k has the least among those above their lower bound, and θ is the best step that the
+bounds allow. If j's sensitivity is no larger than k's, the design is optimal.
+"""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
 from oedcone.core.arguments import check_choice, check_count
 from oedcone.core.expansion import Expansion
-from oedcone.core.kiefer import Kiefer
 from oedcone.core.linalg import Array
-from oedcone.core.program import Program
+from oedcone.core.program import Program, Restriction
 from oedcone.core.solution import Solution
 from oedcone.solvers.base import Control, Solver
 from oedcone.solvers.first_order import starts
+from oedcone.solvers.first_order.closed_form import KernelData, closed_form_criterion
 from oedcone.solvers.first_order.line_search import line_search
-from oedcone.solvers.first_order.loop import Rule, Steps, closed_form, iterate, smooth_refusal
+from oedcone.solvers.first_order.loop import (
+    TARGET_GAP_SHARE,
+    Halted,
+    Rule,
+    Steps,
+    first_order_refusal,
+    iterate,
+)
+from oedcone.solvers.starting_design import StartingDesign
 from oedcone.tracebacks import public_class
+
+OPERATIONS_PER_CALL = 10**8
+MAX_STEPS_PER_CALL = 5000
+"""A kernel cannot be interrupted, so one call is held to about a tenth of a second."""
+
+NEGLIGIBLE_WEIGHT = 1e-13
+"""A smaller weight is a rounding error, and moving it would be a step without progress."""
 
 
 @public_class
 @dataclass(frozen=True, eq=False)
 class Exchange(Solver):
-    """Move weight from the least sensitive candidate that can give to the most that can take.
+    """Pairwise exchanges of weight, for approximate designs: the method ``"exchange"``.
 
-    `start` is "kumar-yildirim", "khachiyan" (uniform) or a design; it is projected exactly onto
-    the bounds. The loop is compiled for D, A, I and c; other criteria use a line search.
+    A candidate's sensitivity is the rate at which weight there improves the criterion. Each step
+    moves weight from the least sensitive candidate that can lose some to the most sensitive one
+    that can gain some (Ahipaşaoğlu, 2021). The loop is compiled for D, A, I and c with one
+    response; other criteria use a line search.
+
+    It takes bounds on single weights, but no other constraints. It needs a differentiable
+    criterion, which E, G and maximin are not. For exact designs, see `KLExchange`.
+
+    Parameters
+    ----------
+    start : {"kumar-yildirim", "khachiyan"} or design, default "kumar-yildirim"
+        The first weights, which are moved to the nearest ones within the bounds.
+        ``"kumar-yildirim"`` puts equal weights on a few extreme candidates, and ``"khachiyan"`` on
+        all of them. A design is a weight for each candidate, a table of runs, a `Design` or a
+        `Result`. Its points must be candidates, and its information matrix non-singular.
+    max_iterations : int, default 1_000_000
+        The most exchanges to make.
+
+    Raises
+    ------
+    SpecificationError
+        If an option is out of range.
+
+    Examples
+    --------
+    Without the bound, the A-optimal design would put half of the weight on the centre.
+
+    >>> import oedcone as oed
+    >>> space = oed.Space.grid(x=[-1, 0, 1])
+    >>> problem = oed.Problem(space, oed.Linear.quadratic(), oed.A(), [oed.weights <= 0.4])
+    >>> problem.solve(oed.solvers.Exchange(start="khachiyan")).weights.round(3).tolist()
+    [0.3, 0.4, 0.3]
     """
 
     compiles = True
     merit = "cheap pairwise steps within bounds on the weights"
 
-    start: Any = "kumar-yildirim"
+    start: Literal["kumar-yildirim", "khachiyan"] | StartingDesign = "kumar-yildirim"
     max_iterations: int = 1_000_000
 
     def __post_init__(self) -> None:
@@ -45,80 +94,85 @@ class Exchange(Solver):
         return "exchange"
 
     def _refusal(self, program: Program) -> str | None:
-        return smooth_refusal(program, box=True)
+        return first_order_refusal(program, takes_bounds=True)
 
     def run(self, program: Program, control: Control) -> Solution:
         presolved = program.presolved()
-        inner, total = presolved.program, presolved.program.polytope.total
-        room = np.minimum(inner.polytope.bounds(np.arange(inner.size))[1], total)
-        if isinstance(self.start, str):
-            rule = starts.uniform if self.start == "khachiyan" else starts.kumar_yildirim
-            point = total * rule(inner)
+        inner = presolved.program  # Its weights are those above the lower bounds.
+        total = inner.polytope.total
+        upper = np.minimum(inner.polytope.bounds(np.arange(inner.size))[1], total)
+        x = starts.project(self._starting_point(program, presolved), upper, total)
+        starts.check_non_singular(inner, x)
+        criterion = closed_form_criterion(inner)
+        rule: Rule
+        if criterion is None:
+            rule = _LineSearchRule(upper)
         else:
-            index = np.arange(program.size) if presolved.index is None else presolved.index
-            point = (
-                starts.given(self.start, program.size)[index] - program.polytope.bounds(index)[0]
-            )
-        x = starts.require_regular(inner, starts.project(point, room, total))
-        criterion = closed_form(inner)
-        steps = _Searched(room) if criterion is None else _Compiled(criterion, inner, room)
-        return iterate(inner, control, steps, x, self.max_iterations).lifted(presolved)
+            rule = _CompiledRule(KernelData.of(criterion, inner), upper)
+        return iterate(inner, control, rule, x, self.max_iterations).lifted(presolved)
+
+    def _starting_point(self, program: Program, presolved: Restriction) -> Array:
+        """The start in the weights of the presolved program, not yet within their bounds."""
+        if isinstance(self.start, str):
+            named = starts.uniform if self.start == "khachiyan" else starts.kumar_yildirim
+            return presolved.program.polytope.total * named(presolved.program)
+        index = np.arange(program.size) if presolved.index is None else presolved.index
+        lower = program.polytope.bounds(index)[0]
+        return np.asarray(starts.given(self.start, program.size)[index] - lower)
 
 
-def kernel_data(criterion: Kiefer, program: Program) -> tuple[Array, Array, Array, float]:
-    """F, K and the fixed information for the kernels, and what their log values lack."""
-    candidates = program.terms[0].candidates
-    columns, base = (
-        np.array(candidates.dense[:, 0].T, order="C"),
-        candidates.fixed.T @ candidates.fixed,
-    )
-    if criterion.p == 0:
-        return columns, np.zeros((0, 0)), base, criterion.log_scale
-    offset = criterion.log_scale + math.log(len(criterion.sizes))
-    return columns, np.array(criterion.target.T, order="C"), base, offset
+class _CompiledRule(Rule):
+    """Many exchanges at a time, in closed form."""
 
-
-class _Compiled(Rule):
-    def __init__(self, criterion: Kiefer, program: Program, room: Array) -> None:
-        *self.data, self.offset = kernel_data(criterion, program)
-        self.room = room
+    def __init__(self, data: KernelData, upper: Array) -> None:
+        self.data = data
+        self.upper = upper
 
     def advance(
-        self, x: Array, at: Expansion, most: int, goal: float, halted: Callable[[], Any]
+        self, x: Array, expansion: Expansion, max_steps: int, target_gap: float, halted: Halted
     ) -> Steps:
         from oedcone.solvers.kernels import exchange_weights
 
-        columns, weight, base = self.data
-        # A call lasts a tenth of a second, or as long as its factorisation, and can then be halted.
-        sweep = len(x) * (len(columns) + np.count_nonzero(x == self.room))
-        values, gaps = np.empty((2, min(most, 5000, max(len(columns), 10**8 // int(sweep)))))
-        count = exchange_weights(
-            columns,
-            weight,
+        F, K, base, offset = self.data
+        n, m = F.shape
+        # A step passes over the candidates once per parameter, and once per weight at its bound.
+        operations_per_step = m * (n + int(np.count_nonzero(x == self.upper)))
+        # Each call factorises M, which costs as much as n steps, so fewer would save no time.
+        affordable = max(n, OPERATIONS_PER_CALL // operations_per_step)
+        values, gaps = np.empty((2, min(max_steps, MAX_STEPS_PER_CALL, affordable)))
+        count, *_ = exchange_weights(
+            F,
+            K,
             base,
             x,
-            self.room,
-            0.99 * goal,
-            -math.inf,
-            False,
-            values,
-            gaps,
-            np.empty(len(x)),
-        )[0]
-        return Steps(x, ["exchange"] * count, values[1:count] + self.offset, gaps[1:count])
+            self.upper,
+            target_gap=TARGET_GAP_SHARE * target_gap,
+            cutoff=-math.inf,
+            in_tree=False,
+            values=values,
+            gaps=gaps,
+            gradient=np.empty(m),
+        )
+        return Steps(x, ["exchange"] * count, values[1:count] + offset, gaps[1:count])
 
 
-class _Searched(Rule):
-    def __init__(self, room: Array) -> None:
-        self.room = room
+class _LineSearchRule(Rule):
+    """One exchange at a time, for any differentiable criterion."""
+
+    def __init__(self, upper: Array) -> None:
+        self.upper = upper
 
     def advance(
-        self, x: Array, at: Expansion, most: int, goal: float, halted: Callable[[], Any]
+        self, x: Array, expansion: Expansion, max_steps: int, target_gap: float, halted: Halted
     ) -> Steps:
-        j = int(np.where(x < self.room, at.gradient, -np.inf).argmax())
-        k = int(np.where(x > 1e-13, at.gradient, np.inf).argmin())
+        j = int(np.where(x < self.upper, expansion.gradient, -np.inf).argmax())
+        k = int(np.where(x > NEGLIGIBLE_WEIGHT, expansion.gradient, np.inf).argmin())
+        if j == k:
+            return Steps(x, [])
         direction = np.zeros(len(x))
         direction[j], direction[k] = 1.0, -1.0
-        t = line_search(at, direction, min(x[k], self.room[j] - x[j])) if j != k else 0.0
-        x[j], x[k] = self.room[j] if t == self.room[j] - x[j] else x[j] + t, x[k] - t
+        room = self.upper[j] - x[j]
+        t = line_search(expansion, direction, min(x[k], room))
+        x[j] = self.upper[j] if t == room else x[j] + t  # Meet the bound exactly.
+        x[k] -= t
         return Steps(x, ["exchange"] if t > 0 else [])

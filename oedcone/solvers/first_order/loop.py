@@ -1,91 +1,123 @@
-"""The loop that all first-order methods share: refactorise, check, record, take some steps."""
+"""The loop that all first-order methods share: factorise M, check the gap, and take some steps.
+
+The gap bounds how far the log value is below the optimum. With the gradient g at the weights x, it
+is log(1 + max g·(y − x)), where y ranges over the feasible weights. By the equivalence theorem, it
+is 0 exactly at an optimum.
+"""
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from oedcone.core.expansion import Expansion
-from oedcone.core.kiefer import Kiefer
 from oedcone.core.linalg import Array
 from oedcone.core.program import Program
 from oedcone.core.solution import CONVERGED, ITERATIONS, STALLED, Solution
 from oedcone.solvers.base import Control
 
+TOLERANCE_SHARE = 0.9
+"""The loop aims at this share of the tolerance, and leaves the rest for the certificate's own
+tidying and rounding."""
+
+TARGET_GAP_SHARE = 0.99
+"""A rule that updates its gradient aims at this share of the loop's target, so that the target is
+still met when the loop computes the gradient afresh."""
+
+Halted: TypeAlias = Callable[[], str | None]
+"""`Control.halted`: the reason to stop at once, if there is one."""
+
 
 class Steps(NamedTuple):
-    """The weights after some steps, each step's kind, and the state after all but the last."""
+    """The weights after some steps, and the kind of each step.
+
+    `log_values` and `gaps` hold the state after each step but the last, which the loop evaluates.
+    """
 
     weights: Array
     kinds: list[str]
-    log_values: Any = ()
-    gaps: Any = ()
+    log_values: Sequence[float] | Array = ()
+    gaps: Sequence[float] | Array = ()
 
 
 class Rule(ABC):
-    """One way to step. The loop calls it with a fresh factorisation, which stops any drift."""
+    """One way to step. Each call starts from a fresh factorisation, so updates cannot drift far."""
 
     @abstractmethod
     def advance(
-        self, x: Array, at: Expansion, most: int, goal: float, halted: Callable[[], Any]
+        self, x: Array, expansion: Expansion, max_steps: int, target_gap: float, halted: Halted
     ) -> Steps:
-        """Take up to `most` steps; fewer once the gap is below `goal`, or if `halted`."""
+        """Take up to `max_steps` steps from x, which may be overwritten; none if no step helps."""
 
-    def settled(self, x: Array, at: Expansion, goal: float) -> bool:
-        """Any condition for stopping besides the gap."""
+    def may_stop(self, x: Array, expansion: Expansion, target_gap: float) -> bool:
+        """Whether the method's own conditions for stopping hold, besides that on the gap."""
         return True
+
+
+class _Iterate(NamedTuple):
+    gap: float
+    weights: Array
+    expansion: Expansion
 
 
 def iterate(
     program: Program, control: Control, rule: Rule, x: Array, max_iterations: int
 ) -> Solution:
-    """From weights at which M is non-singular. The program has no rows and no lower bounds."""
-    goal, done, kind, best = -0.9 * math.log1p(-control.tol), 0, "start", None
-    at = Expansion(program, x)
+    """Apply `rule` from the weights x, at which M must be non-singular, until it is time to stop.
+
+    The program's only constraints may be upper bounds on the weights.
+    """
+    target_gap = -TOLERANCE_SHARE * math.log1p(-control.tol)
+    iterations = 0
+    last_kind = "start"
+    tightest: _Iterate | None = None  # The gap does not fall at every step.
+    expansion = Expansion(program, x)
     while True:
-        gap = math.log1p(max(0.0, program.polytope.fill(at.gradient).gain - at.gradient @ x))
-        control.record(at.value, at.value + gap, step=kind)
-        if best is None or gap <= max(best[0], goal):
-            best = gap, x, at
-        reason = CONVERGED if gap <= goal and rule.settled(x, at, goal) else control.halted()
-        if reason or done >= max_iterations:
+        gradient = expansion.gradient
+        gap = math.log1p(max(0.0, program.polytope.fill(gradient).gain - gradient @ x))
+        control.record(expansion.value, expansion.value + gap, step=last_kind)
+        if tightest is None or gap <= max(tightest.gap, target_gap):
+            tightest = _Iterate(gap, x, expansion)
+        converged = gap <= target_gap and rule.may_stop(x, expansion, target_gap)
+        reason = CONVERGED if converged else control.halted()
+        if reason or iterations >= max_iterations:
             break
         try:
-            steps = rule.advance(x.copy(), at, max_iterations - done, goal, control.halted)
+            steps_left = max_iterations - iterations
+            steps = rule.advance(x.copy(), expansion, steps_left, target_gap, control.halted)
             if not steps.kinds:
-                raise np.linalg.LinAlgError("no step")
-            at, x = Expansion(program, steps.weights), steps.weights
+                reason = STALLED
+                break
+            expansion = Expansion(program, steps.weights)
         except np.linalg.LinAlgError:
             reason = STALLED
             break
-        if len(steps.kinds) > 1:
-            values, bounds = np.exp(steps.log_values), np.exp(-np.maximum(steps.gaps, 0.0))
-            control.extend(value=values, efficiency_bound=bounds, step=steps.kinds[:-1])
-        done, kind = done + len(steps.kinds), steps.kinds[-1]
-    # The gap does not fall at every step, so the best witness may be an earlier one.
-    weights = x if at.value >= best[2].value else best[1]
-    return Solution.dense(weights, best[2].witness(), reason or ITERATIONS)
+        x = steps.weights
+        _record_intermediate_steps(control, steps)
+        iterations += len(steps.kinds)
+        last_kind = steps.kinds[-1]
+    weights = x if expansion.value >= tightest.expansion.value else tightest.weights
+    return Solution.dense(weights, tightest.expansion.witness(), reason or ITERATIONS)
 
 
-def smooth_refusal(program: Program, *, box: bool = False) -> str | None:
-    """Why a first-order method, with or without support for box bounds, does not apply."""
+def _record_intermediate_steps(control: Control, steps: Steps) -> None:
+    if len(steps.kinds) > 1:
+        values = np.exp(steps.log_values)
+        bounds = np.exp(-np.maximum(steps.gaps, 0.0))
+        control.extend(value=values, efficiency_bound=bounds, step=steps.kinds[:-1])
+
+
+def first_order_refusal(program: Program, *, takes_bounds: bool = False) -> str | None:
+    """Why a first-order method cannot take the program, or None if it can."""
     if not program.smooth:
         return (
             "it needs a differentiable criterion, which E, G, maximin and efficiency floors are not"
         )
     if program.polytope.has_rows:
-        return "it takes no general linear constraints" + (", only bounds on single weights" * box)
-    if not box and not program.polytope.is_simplex:
+        reason = "it takes no general linear constraints"
+        return f"{reason}, only bounds on single weights" if takes_bounds else reason
+    if not takes_bounds and not program.polytope.is_simplex:
         return "it takes no bounds on the weights"
     return None
-
-
-def closed_form(program: Program) -> Kiefer | None:
-    """The criterion, if steps have a closed form: one response, and all of D or any A, I or c."""
-    term = program.single
-    if term is None or not isinstance(term.criterion, Kiefer) or term.candidates.responses > 1:
-        return None
-    n, k = term.criterion.span.shape
-    return term.criterion if term.criterion.p == -1 or (term.criterion.p == 0 and k == n) else None

@@ -1,85 +1,118 @@
-"""Frank–Wolfe steps in closed form for D and A, with O(mn) updates.
+"""Frank–Wolfe steps in closed form for D and A, at a cost of O(mn) each.
 
-A step is w ← (w + λeⱼ)/(1 + λ) with λ ≥ −wⱼ. With ωᵢ = fᵢᵀM⁻¹fᵢ, ζᵢ = ‖KᵀM⁻¹fᵢ‖² and
-T = tr KᵀM⁻¹K, it multiplies det M by (1 + λωⱼ)/(1 + λ)ⁿ and T by (1 + λ)(1 − λζⱼ/(T(1 + λωⱼ))).
+They are those of Ahipaşaoğlu, Sun and Todd (2008) for D, and of Ahipaşaoğlu (2015) for A. There are
+m candidates with regressors fᵢ, and n parameters. For A with the target K, write
+
+    ωᵢ = fᵢᵀM⁻¹fᵢ,    ζᵢ = ‖KᵀM⁻¹fᵢ‖²,    T = tr KᵀM⁻¹K.
+
+For D, ζ = ω and T = n. In both cases the gradient of the log value is ζ/T.
+
+A step of length λ ≥ −xⱼ at candidate j is x ← (x + λeⱼ)/(1 + λ). It multiplies det M by
+(1 + λωⱼ)/(1 + λ)ⁿ, and for A it multiplies T by (1 + λ)(1 − λζⱼ/(T(1 + λωⱼ))).
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy.linalg import blas
 
 from oedcone.core.kiefer import Kiefer
 from oedcone.core.linalg import Array
+from oedcone.solvers.first_order.line_search import NEARLY_SINGULAR, SHORTENED_STEP
+
+LONGEST_STEP = 1e12
+LONGEST_SUBSYSTEM_STEP = 1e3
+"""The best λ is infinite where one point alone is optimal. For a subsystem that point's M is
+singular, so it is approached in shorter steps."""
+
+TINY = 1e-300
+"""A stand-in for 0 in a denominator or a logarithm."""
+
+LEAST_EXCESS = 1e-12
+"""The largest variance is at least n. This keeps rounding errors from putting it below."""
 
 
 class RankOne:
-    """The state at weights `x`: M⁻¹, ω, the gradient of the log value, and the log value."""
+    """The weights `x` with their M⁻¹, ω, ζ, T and log value, kept current by rank-one updates.
+
+    `rows` holds a regressor per row, and M⁻¹ = frame·frameᵀ. `target` is K, or None for D.
+    """
 
     def __init__(
         self, criterion: Kiefer, rows: Array, x: Array, frame: Array, value: float
     ) -> None:
-        self.rows, self.x, self.value = rows, x, value
+        self.rows = rows
+        self.x = x
+        self.value = value
         self.target = criterion.target if criterion.p == -1 else None
-        self.inverse = np.asfortranarray(frame @ frame.T)
-        self.omega = np.square(rows @ frame).sum(axis=1)
-        n, k = criterion.span.shape
-        self.n, self.longest = n, 1e12 if k == n else 1e3
+        self.n, of_interest = criterion.span.shape
+        self.longest = LONGEST_STEP if of_interest == self.n else LONGEST_SUBSYSTEM_STEP
+        self.inverse = np.asfortranarray(frame @ frame.T)  # In this order BLAS updates it in place.
+        self.omega: Array = np.square(rows @ frame).sum(axis=1)
         if self.target is None:
-            self.zeta, self.trace = self.omega, float(n)
+            self.zeta = self.omega  # The same array, so that one update serves both.
+            self.trace = float(self.n)
         else:
-            self.weight = self.target @ self.target.T
+            self.target_outer = self.target @ self.target.T
             self.zeta = np.square(rows @ (self.inverse @ self.target)).sum(axis=1)
             self.trace = float(np.square(frame.T @ self.target).sum())
 
-    def length(self, at: Any) -> Any:
-        """The best λ at a candidate, or at a slice of them."""
-        omega, share = self.omega[at], self.zeta[at] / self.trace
+    def length(self, j: int | slice) -> Array:
+        """The best λ at candidate j, or at each of a slice of candidates."""
+        omega = self.omega[j]
+        gradient = self.zeta[j] / self.trace
         with np.errstate(all="ignore"):
             if self.target is None:
                 best = (omega - self.n) / ((self.n - 1) * omega)
             else:
-                grown = share * np.maximum(omega - 1, 0.0) / np.maximum(omega - share, 1e-300)
-                best = (np.sqrt(grown) - 1) / omega
-            # Only a subsystem can ask for a singular M; it gets a thousandth of the way short.
-            least = np.where(omega * self.x[at] < 1 - 1e-7, -self.x[at], -0.999 / omega)
-            return np.fmin(np.fmax(best, least), self.longest)
+                # The square of 1 + λωⱼ at the best λ.
+                square = gradient * np.maximum(omega - 1, 0.0) / np.maximum(omega - gradient, TINY)
+                best = (np.sqrt(square) - 1) / omega
+            can_drop = omega * self.x[j] < 1 - NEARLY_SINGULAR
+            least = np.where(can_drop, -self.x[j], -SHORTENED_STEP / omega)
+            length: Array = np.fmin(np.fmax(best, least), self.longest)
+        return length
 
-    def gain(self, at: Any, length: Any) -> Any:
-        """The rise in the log value."""
-        growth = length * self.omega[at]
+    def gain(self, j: int | slice, length: float | Array) -> Array:
+        """How much a step of this length at j would raise the log value."""
+        growth = length * self.omega[j]
         if self.target is None:
-            return np.log1p(growth) / self.n - np.log1p(length)
-        left = 1 - length * self.zeta[at] / (self.trace * (1 + growth))
-        return -np.log1p(length) - np.log(np.maximum(left, 1e-300))
+            gain: Array = np.log1p(growth) / self.n - np.log1p(length)
+        else:
+            trace_factor = 1 - length * self.zeta[j] / (self.trace * (1 + growth))
+            gain = -np.log1p(length) - np.log(np.maximum(trace_factor, TINY))
+        return gain
 
     def step(self, j: int, length: float) -> None:
-        rows, scale = self.rows, 1 + length
-        gain, zeta = float(self.gain(j, length)), float(self.zeta[j])
-        image = self.inverse @ rows[j]
-        shrink = length / (1 + length * self.omega[j])
-        cross = rows @ image
+        """Take the step, by the Sherman–Morrison formula. Arrays change in place, for speed."""
+        gain = float(self.gain(j, length))
+        zeta_j = float(self.zeta[j])
+        total = 1 + length
+        scale = length / (1 + length * self.omega[j])
+        inverse_f = self.inverse @ self.rows[j]
+        cross = self.rows @ inverse_f  # ωᵢⱼ = fᵢᵀM⁻¹fⱼ for all i.
         if self.target is not None:
-            pulled = rows @ (self.inverse @ (self.weight @ image))
-            pulled *= -2 * shrink
-            pulled += (shrink * shrink * zeta) * cross
-            pulled *= cross
-            self.zeta += pulled
-            self.zeta *= scale * scale
+            # ζᵢ ← total²·(ζᵢ + ωᵢⱼ·(scale²·ζⱼ·ωᵢⱼ − 2·scale·ζᵢⱼ)), with ζᵢⱼ = fᵢᵀM⁻¹KKᵀM⁻¹fⱼ.
+            change = self.rows @ (self.inverse @ (self.target_outer @ inverse_f))
+            change *= -2 * scale
+            change += (scale * scale * zeta_j) * cross
+            change *= cross
+            self.zeta += change
+            self.zeta *= total * total
             self.trace *= math.exp(-gain)
+        # ωᵢ ← total·(ωᵢ − scale·ωᵢⱼ²).
         cross *= cross
-        cross *= shrink
+        cross *= scale
         self.omega -= cross
-        self.omega *= scale
-        self.inverse = blas.dger(-shrink, image, image, a=self.inverse, overwrite_a=True)
-        self.inverse *= scale
+        self.omega *= total
+        self.inverse = blas.dger(-scale, inverse_f, inverse_f, a=self.inverse, overwrite_a=True)
+        self.inverse *= total
         self.x[j] += length
-        self.x /= scale
+        self.x /= total
         self.value += gain
 
 
-def support_floor(largest: float, n: int) -> float:
-    """No D-optimal design has a point with ω below this (Harman and Pronzato, 2007)."""
-    excess = max(largest - n, 1e-12)
+def elimination_threshold(largest_variance: float, n: int) -> float:
+    """No point whose ω is below this supports a D-optimal design (Harman and Pronzato, 2007)."""
+    excess = max(largest_variance - n, LEAST_EXCESS)
     return n * (1 + excess / 2 - math.sqrt(excess * (4 + excess - 4 / n)) / 2)

@@ -12,7 +12,7 @@ import oedcone as oed
 from benchmarks.problems import clusters
 from oedcone import solvers
 from oedcone.core.kiefer import Kiefer
-from oedcone.solvers.first_order.rank_one import RankOne, support_floor
+from oedcone.solvers.first_order.rank_one import RankOne, elimination_threshold
 from oedcone.solvers.first_order.starts import project
 from oedcone.solvers.kernels import pair_step
 from tests.reference import information, phi, unfinished, variances
@@ -111,7 +111,7 @@ def test_elimination_keeps_every_support_point():
     best = on(CLOUD, oed.D()).solve("sdp")
     rough = on(CLOUD, oed.D()).solve("away-step", tol=0.02)
     omega = variances(CLOUD, rough.information)
-    kept = omega >= support_floor(omega.max(), 5)
+    kept = omega >= elimination_threshold(omega.max(), 5)
     assert kept[best.weights > 0].all() and kept.mean() < 0.5
     assert on(CLOUD, oed.D()).solve(solvers.AwayStep("khachiyan", eliminate=True)).value == approx(
         best.value

@@ -1,15 +1,30 @@
 """Newton's method along the central path, on a presolved program held in memory.
 
-The weights x, the room u − x under each cap and the slack of each inequality are kept positive;
-the total and the rows may be violated at the start. A smooth objective gets Mehrotra's
-predictor–corrector steps. Otherwise the barrier parameter τ, which also smooths the objective,
-falls each time the iterate is near the path.
+With the weights x, the slacks s and the equations Ax = b of `standard_form`, the central path is
+the solution of
+
+    maximise f(x) + τ Σ log sⱼ    subject to the equations
+
+as the barrier parameter τ falls to 0. Here f is the log value. If that is not smooth (E, G,
+maximin, efficiency constraints), further log barriers smooth it, and they too fade with τ. With
+multipliers y for the equations and duals z for the slacks, a point of the path satisfies
+
+    ∇f(x) − Aᵀy + z(weights) − z(upper bounds) = 0,    sⱼzⱼ = τ for every j.
+
+Each step is a Newton step on these conditions. The slacks stay positive throughout, but the
+equations may be violated at the start. There are three ways to lower τ:
+
+- In the primal barrier method of Lu and Pong (2012), z is tied to τ/s. Newton steps *centre* the
+  iterate, which is to bring it near the path, and then τ falls by a fixed factor.
+- The primal–dual method for a non-smooth objective does the same, with z as a variable.
+- The primal–dual method for a smooth objective chooses τ anew at every step, by Mehrotra's
+  predictor–corrector rule.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -18,28 +33,117 @@ from oedcone.core.linalg import Array
 from oedcone.core.program import Program
 from oedcone.core.solution import CONVERGED, ITERATIONS, STALLED, Solution
 from oedcone.solvers.base import Control
-from oedcone.solvers.newton_system import NewtonSystem, curvature_kinks
+from oedcone.solvers.newton_system import NewtonSystem, smoothing_barriers
+from oedcone.solvers.standard_form import StandardForm
+
+# Stopping.
+
+VIOLATION_WEIGHT = 1e3
+"""An iterate's error is its gap plus this times its violation, so that feasibility comes first."""
+
+PROGRESS_FACTOR = 0.9
+MAX_IDLE_STEPS = 12
+"""Near the end of the path, it is a stall if more steps fail to cut the error by that factor."""
+
+SMOOTH_TOL_SHARE = 0.1
+NON_SMOOTH_TOL_SHARE = 0.3
+"""The share of `tol` that the barriers add to the gap at the final τ. A non-smooth objective gets
+more, since it is harder to centre the less it is smoothed."""
+
+NEAR_FINAL_TAU = 4
+"""Within this factor of the final τ, the path is near its end."""
+
+SMOOTH_ROUNDING_GAP = 1e-13
+NON_SMOOTH_ROUNDING_GAP = 3e-8
+"""It is also near its end once the barriers cost less than this, where rounding takes over."""
+
+# The starting point.
+
+MIN_COLD_SHARE = 1e-9
+MAX_COLD_SHARE = 0.5
+"""A warm start is lifted off the boundary by mixing in the central weights of a cold start. Their
+share is the start's distance from the optimum, clipped to this range."""
+
+START_MARGIN = 0.1
+"""Slacks and duals start at least this far from zero, relative to the distance still to go."""
+
+KEPT_VIOLATION = 0.01
+"""Centring steps keep this share of the first violation, and less as τ falls. The path then exists
+even if the constraints leave no interior."""
+
+# Centring.
+
+NON_SMOOTH_DECREMENT = 0.1
+"""An iterate is centred once the squared Newton decrement is below τ. For a non-smooth objective,
+whose path turns sharply, the limit is τ times this, times the slacks per smoothing barrier."""
+
+CAREFUL_GAP = 1e-5
+CENTRED_GAP_FACTOR = 5
+"""Once the barriers cost less than CAREFUL_GAP, rounding may end the descent at any τ. An iterate
+then counts as centred only if its gap is within this factor of what the barriers cost."""
+
+MAX_STEPS_AT_TAU = 50
+"""After this many steps τ falls even without centring, so that one τ cannot use up all steps."""
+
+TANGENT_TAU_FACTOR = 0.98
+"""The gradient's derivative in τ is a finite difference between τ and this multiple of it."""
+
+MAX_DUAL_DRIFT = 1e6
+"""Each dual stays within this factor of τ/s, so that the Newton system stays near the barrier's."""
+
+# Mehrotra's rule.
+
+MIN_TAU_PER_GAP = 3e-3
+"""s·z stays above this share of the gap, so that it cannot outrun a strongly curved objective."""
+
+MIN_CORRECTED_LENGTH = 0.1
+"""The corrector is dropped if the boundary would cut the step to less than this."""
+
+# The line search.
+
+PRIMAL_BOUNDARY_SHARE = 0.95
+PRIMAL_DUAL_BOUNDARY_SHARE = 0.995
+"""How much of the way to zero a slack may go in one step. The primal share is Lu and Pong's η."""
+
+CENTRING_RISE = 0.1
+MEHROTRA_RISE = 1e-4
+"""The share of the rise that its slope promises which a step must gain (Armijo). The first is Lu
+and Pong's σ. Mehrotra's step is not the Newton step of the function tested, so less is asked."""
+
+MAX_HALVINGS = 40
+"""This leaves about 1e-12 of a step, which no longer moves the iterate usefully."""
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """How to follow the path. `primal` ties the duals to τ/slack: the classical barrier method."""
+    """How to follow the path."""
 
     max_steps: int = 300
     primal: bool = False
-    first: float | None = None
+    """Whether to use the primal barrier method, which also records each step in the history."""
+    first_tau: float | None = None
+    """By default, the first τ is one at which the starting weights are near the path."""
     shrink: float = 0.2
+    """The factor by which τ falls after each centring."""
     decided: Callable[[Expansion, float, float], bool] | None = None
-    """Given the point, its gap and its violation: whether the caller knows enough."""
+    """Says from an iterate, its gap and its violation whether the caller knows enough to stop."""
 
 
 class Step(NamedTuple):
+    """A change of s, z and y."""
+
     slacks: Array
     duals: Array
     y: Array
 
 
-Direction = Callable[[Any, Any], Step]
+StepSolver: TypeAlias = Callable[[Array | float, Array | float], Step]
+"""Gives the Newton step for a target of the products sⱼzⱼ and an expected change in ∇f."""
+
+
+def rounding_noise(log_value: float) -> float:
+    """A difference in log values that rounding can explain, and that a line search must forgive."""
+    return 1e-14 * (10 + abs(log_value))
 
 
 def follow_path(
@@ -50,243 +154,304 @@ def follow_path(
     start: Array | None = None,
     distance: float = 1.0,
 ) -> Solution:
-    """Iterate until the gap on `program` is at most `tol`; return the best iterate seen."""
+    """Iterate until the gap in the log value is at most `tol`, and return the best iterate seen.
+
+    `start` holds the weights of a warm start, and `distance` is about how large their gap is.
+    """
     with np.errstate(all="ignore"):
         path = _Path(program, schedule, start, distance)
-        best, least, since, reason = (path.point, path.x, path.y), math.inf, 0, ITERATIONS
+        best = path.expansion, path.x, path.y
+        least_error = math.inf
+        idle_steps = 0
+        reason: str | None = None
         for count in range(schedule.max_steps + 1):
-            gap, violation = path.gap()
+            gap, violation = path.gap_and_violation()
             if schedule.primal:
-                value = program.log_value(np.arange(program.size), path.x / path.x.sum())
-                control.record(value, value + gap, barrier=path.tau)
-            error = gap + 1e3 * violation
-            since = 0 if error < 0.9 * least or not path.finishing(tol) else since + 1
-            if error < least:
-                best, least = (path.point, path.x, path.y), error
-            enough = error <= tol or (
-                schedule.decided and schedule.decided(path.point, gap, violation)
-            )
-            halt = CONVERGED if enough else STALLED if since > 12 else control.halted()
-            if halt or count == schedule.max_steps:
-                reason = halt or ITERATIONS
+                log_value = program.log_value(np.arange(program.size), path.x / path.x.sum())
+                control.record(log_value, log_value + gap, barrier=path.tau)
+
+            error = gap + VIOLATION_WEIGHT * violation
+            progress = error < PROGRESS_FACTOR * least_error
+            idle_steps = 0 if progress or not path.is_near_end(tol) else idle_steps + 1
+            if error < least_error:
+                best = path.expansion, path.x, path.y
+                least_error = error
+
+            decided = schedule.decided
+            if error <= tol or (decided is not None and decided(path.expansion, gap, violation)):
+                reason = CONVERGED
+            elif idle_steps > MAX_IDLE_STEPS:
+                reason = STALLED
+            else:
+                reason = control.halted()
+            if reason or count == schedule.max_steps:
                 break
+
+            control.steps += 1
             try:
-                control.steps += 1
-                path.advance(gap, tol)
+                path.step(gap, tol)
             except np.linalg.LinAlgError:
                 reason = STALLED
                 break
-    point, x, y = best
-    return Solution(np.arange(program.size), x, point.witness(path.multipliers(y)), reason)
+    expansion, x, y = best
+    witness = expansion.witness(path.form.polytope_multipliers(y))
+    return Solution(np.arange(program.size), x, witness, reason or ITERATIONS)
 
 
 class _Path:
+    """The current iterate (`slacks`, `duals`, `y` and `tau`), and the steps that move it.
+
+    `expansion` holds the value and the derivatives of the smoothed f at the iterate.
+    """
+
     def __init__(
         self, program: Program, schedule: Schedule, start: Array | None, distance: float
     ) -> None:
-        self.program, self.schedule = program, schedule
-        polytope, size = program.polytope, program.size
-        total = polytope.total
-        room = np.full(size, np.inf) if polytope.upper is None else polytope.upper
-        self.capped = np.flatnonzero(room < total)
-        rows = polytope.columns(np.arange(size))
-        scale = np.abs(rows).max(axis=1)
-        self.used = np.flatnonzero(scale > 0)
-        self.scale = scale[self.used]
-        self.rows = np.vstack([rows[self.used] / self.scale[:, None], np.ones(size)])
-        self.rhs = np.append(polytope.rhs[self.used] / self.scale, total)
-        self.loose = np.flatnonzero(~polytope.equal[self.used])
-        self.monotone = schedule.primal or not program.smooth
-        self.kinks = curvature_kinks(program)
-        self.caps = slice(size, size + len(self.capped))
-        self.inequalities = slice(self.caps.stop, None)
+        self.program = program
+        self.schedule = schedule
+        self.form = form = StandardForm(program.polytope)
+        self.use_mehrotra = program.smooth and not schedule.primal
+        self.smoothing_barriers = smoothing_barriers(program)
 
-        centre = np.minimum(room, total)
-        x = centre * min(0.99, total / centre.sum()) if len(self.capped) else centre / size
-        blend = 1.0 if start is None else min(0.5, max(distance, 1e-9))
+        x = form.central_weights()
+        cold_share = 1.0
         if start is not None:
-            x = (1 - blend) * np.minimum(start, room) + blend * x
-        slack = np.maximum((self.rhs - self.rows @ x)[self.loose], 0.1 * blend * total)
-        self.slacks = np.concatenate([x, (room - x)[self.capped], slack])
-        self.tau = schedule.first or blend / len(self.slacks)
-        self.point = self._expand(x)
-        self.y = np.zeros(len(self.rhs))
-        self.duals = self.tau / self.slacks
-        self.y[self.loose] = self.duals[self.inequalities]
-        self._start_duals(blend)
-        # The constraints tighten with τ, so that the path exists even if they leave no interior.
-        self.relaxation = -0.01 * self._residual() / max(self.tau, 1.0 / len(self.slacks))
-        self.steps_at_tau, self.centred = 0, False
+            cold_share = min(MAX_COLD_SHARE, max(distance, MIN_COLD_SHARE))
+            x = (1 - cold_share) * np.minimum(start, form.upper) + cold_share * x
+        self.slacks = form.slacks(x, least=START_MARGIN * cold_share * form.total)
+        self.tau = schedule.first_tau or cold_share / form.slack_count
+        self.expansion = self._expand(x)
 
-    def _expand(self, x: Array) -> Expansion:
-        """Smooth as much as the barriers together cost: less would only add rounding noise."""
-        return Expansion(self.program, x, self.tau * max(1.0, len(self.slacks) / self.kinks))
-
-    def _start_duals(self, blend: float) -> None:
-        reduced = self.point.gradient - self.y @ self.rows
-        if self.monotone:
-            self.y[-1] = self.x @ (reduced + self.duals[: len(reduced)]) / self.x.sum()
-            return
-        fill = self.program.polytope.fill(reduced)
-        margin = 0.1 * max(fill.gain - float(reduced @ self.x), blend) / self.rhs[-1]
-        self.y[-1] = fill.threshold + (0.0 if len(self.capped) else margin)
-        deficit = self.y[-1] - reduced
-        if len(self.capped):
-            self.duals[self.caps] = np.maximum(-deficit[self.capped], 0.0) + margin
-            deficit = np.maximum(deficit, 0.0) + margin
-        self.duals[: len(reduced)] = deficit
+        self.y = np.zeros(len(form.rhs))
+        self._set_duals(self.tau / self.slacks)
+        self._fit_duals_to_gradient(cold_share)
+        self.rhs_shift_per_tau = (
+            -KEPT_VIOLATION * form.residual(self.slacks) / max(self.tau, 1.0 / form.slack_count)
+        )
+        self.steps_at_tau = 0
+        self.centred = False
 
     @property
     def x(self) -> Array:
-        return self.slacks[: self.program.size]
+        return self.slacks[self.form.weights]
 
-    def multipliers(self, y: Array) -> Array:
-        multipliers = np.zeros(len(self.program.polytope.rhs))
-        multipliers[self.used] = y[:-1] / self.scale
-        return multipliers
+    def _expand(self, x: Array) -> Expansion:
+        """Expand f at x, smoothed by as much as the barriers of the slacks cost together.
 
-    def _residual(self) -> Array:
-        residual = self.rhs - self.rows @ self.x
-        if len(self.loose):
-            residual[self.loose] -= self.slacks[self.inequalities]
-        return np.asarray(residual)
+        Less smoothing would not lower the gap, and would add rounding noise.
+        """
+        smoothing = self.tau * max(1.0, self.form.slack_count / self.smoothing_barriers)
+        return Expansion(self.program, x, smoothing)
 
-    def gap(self) -> tuple[float, float]:
-        """The duality gap in the log value, and the largest violation of a constraint."""
-        gradient, polytope = self.point.gradient, self.program.polytope
+    def _set_duals(self, duals: Array) -> None:
+        """Set z. The multiplier of an inequality is the dual of its slack, so it follows."""
+        self.duals = duals
+        self.y[self.form.inequality_rows] = duals[self.form.inequalities]
+
+    def _fit_duals_to_gradient(self, cold_share: float) -> None:
+        """Start the multiplier of the total, and for Mehrotra's rule z, near dual feasibility."""
+        form = self.form
+        reduced = self.expansion.gradient - self.y @ form.rows
+        if not self.use_mehrotra:
+            self.y[-1] = self.x @ (reduced + self.duals[form.weights]) / self.x.sum()
+            return
+        # The best design for the linearised objective has a threshold, which is the multiplier of
+        # its total. The duals are the distances from that threshold, kept positive by a margin.
+        linearised = self.program.polytope.fill(reduced)
+        linear_gap = linearised.gain - float(reduced @ self.x)
+        margin = START_MARGIN * max(linear_gap, cold_share) / form.total
+        if len(form.bounded):
+            self.y[-1] = linearised.threshold
+            shortfall = self.y[-1] - reduced
+            self.duals[form.weights] = np.maximum(shortfall, 0.0) + margin
+            self.duals[form.bounds] = np.maximum(-shortfall[form.bounded], 0.0) + margin
+        else:
+            self.y[-1] = linearised.threshold + margin
+            self.duals[form.weights] = self.y[-1] - reduced
+
+    def gap_and_violation(self) -> tuple[float, float]:
+        """The duality gap in the log value, and the largest violation of an equation.
+
+        The gap is that of `core.certificate` with the gradient as the witness.
+        """
+        gradient = self.expansion.gradient
+        polytope = self.program.polytope
         if polytope.is_simplex:
             ceiling = polytope.total * gradient.max()
         else:
-            ceiling = polytope.ceiling(gradient, self.multipliers(self.y))[0]
-        exponent = self.point.exponents.sum()
-        gap = exponent * np.log1p(abs(ceiling - gradient @ self.x) / exponent) + self.point.slack
-        return float(gap), float(np.abs(self._residual()).max())
+            ceiling = polytope.ceiling(gradient, self.form.polytope_multipliers(self.y))[0]
+        linear_gap = abs(ceiling - gradient @ self.x)
+        exponent = self.expansion.exponents.sum()
+        gap = exponent * np.log1p(linear_gap / exponent) + self.expansion.slack
+        return float(gap), float(np.abs(self.form.residual(self.slacks)).max())
 
-    def _last_tau(self, tol: float) -> float:
-        return (0.1 if self.program.smooth else 0.3) * tol / (len(self.slacks) + self.kinks)
+    def _final_tau(self, tol: float) -> float:
+        """The least τ that is needed. On the path, each barrier adds about τ to the gap."""
+        share = SMOOTH_TOL_SHARE if self.program.smooth else NON_SMOOTH_TOL_SHARE
+        return share * tol / (self.form.slack_count + self.smoothing_barriers)
 
-    def finishing(self, tol: float) -> bool:
-        """Whether only rounding can still keep the gap above `tol`."""
-        floor = 1e-13 if self.program.smooth else 3e-8
-        return self.tau <= max(4 * self._last_tau(tol), floor / len(self.slacks))
+    def is_near_end(self, tol: float) -> bool:
+        """Whether τ is so small that only rounding can still keep the gap above `tol`."""
+        rounding_gap = SMOOTH_ROUNDING_GAP if self.program.smooth else NON_SMOOTH_ROUNDING_GAP
+        rounding_tau = rounding_gap / self.form.slack_count
+        return self.tau <= max(NEAR_FINAL_TAU * self._final_tau(tol), rounding_tau)
 
-    def advance(self, gap: float, tol: float) -> None:
-        """One Newton step."""
-        lower = max(self.tau * self.schedule.shrink, self._last_tau(tol))
-        if due := self.centred and lower < self.tau:
-            self.steps_at_tau, self.centred = 0, False
-            if self.program.smooth:
-                self.tau, due = lower, False
-        if self.schedule.primal:
-            self.duals = self.tau / self.slacks
-            self.y[self.loose] = self.duals[self.inequalities]
-        direction = self._directions()
-        if not self.monotone:
-            self._mehrotra(direction, gap, tol)
+    def step(self, gap: float, tol: float) -> None:
+        """Take one Newton step. Raises LinAlgError if none can be found."""
+        if self.use_mehrotra:
+            self._mehrotra_step(gap, tol)
             return
-        if due:
-            self._predict(direction, lower)
-            return
-        decrement = self._move(direction(self.tau, 0.0))
-        count, self.steps_at_tau = len(self.slacks), self.steps_at_tau + 1
-        self.centred = decrement <= self.tau * (
-            1.0 if self.program.smooth else 0.1 * count / self.kinks
-        )
-        # Where rounding may soon end the descent, every τ must leave a well-centred iterate.
-        if self.centred and not self.program.smooth and self.tau * count < 1e-5:
-            self.centred = self.gap()[0] <= 5 * self.tau * (count + self.kinks)
-        self.centred |= self.steps_at_tau > 50
+        next_tau = max(self.tau * self.schedule.shrink, self._final_tau(tol))
+        if self.centred and next_tau < self.tau:
+            self.steps_at_tau = 0
+            self.centred = False
+            if not self.program.smooth:
+                self._tangent_step(next_tau)
+                return
+            self.tau = next_tau
+        self._centring_step()
 
-    def _directions(self) -> Direction:
-        """Factorise the Newton system, for any complementarity target and change of gradient."""
-        slacks, size, ratio = self.slacks, self.program.size, self.duals / self.slacks
-        diagonal, give = ratio[:size].copy(), np.zeros(len(self.rhs))
-        diagonal[self.capped] += ratio[self.caps]
-        give[self.loose] = 1 / ratio[self.inequalities]
-        system = NewtonSystem(self.point, diagonal, self.rows, give)
-        dual, primal = self.point.gradient - self.y @ self.rows, self.rhs - self.rows @ self.x
+    def _centring_step(self) -> None:
+        """Step towards the point of the path for the current τ."""
+        solve = self._factorise()
+        squared_decrement = self._line_search(solve(self.tau, 0.0), CENTRING_RISE)
+        self.steps_at_tau += 1
+        self.centred = self._is_centred(squared_decrement) or self.steps_at_tau > MAX_STEPS_AT_TAU
 
-        def direction(target: Any, tilt: Any) -> Step:
-            push = target / slacks
-            right, left = dual + tilt + push[:size], primal.copy()
-            if self.monotone:
-                left += self.relaxation * min(target, 1.0 / len(slacks))
-            if len(slacks) == size:
-                change, dy = system.solve(right, left)
-            else:
-                right[self.capped] -= push[self.caps]
-                left[self.loose] -= push[self.inequalities] * give[self.loose]
-                dx, dy = system.solve(right, left)
-                eased = (push - self.duals)[self.inequalities] - dy[self.loose]
-                change = np.concatenate([dx, -dx[self.capped], eased * give[self.loose]])
-            return Step(change, push - self.duals - ratio * change, dy)
+    def _is_centred(self, squared_decrement: float) -> bool:
+        """Whether a step with this squared Newton decrement has left the iterate near the path."""
+        if self.program.smooth:
+            return squared_decrement <= self.tau
+        slack_count, barriers = self.form.slack_count, self.smoothing_barriers
+        centred = squared_decrement <= self.tau * (NON_SMOOTH_DECREMENT * slack_count / barriers)
+        if centred and self.tau * slack_count < CAREFUL_GAP:
+            gap, _ = self.gap_and_violation()
+            return gap <= CENTRED_GAP_FACTOR * self.tau * (slack_count + barriers)
+        return centred
 
-        return direction
-
-    def _predict(self, direction: Direction, tau: float) -> None:
+    def _tangent_step(self, next_tau: float) -> None:
         """Lower τ along the path's tangent. A Newton step at the new smoothing would overshoot."""
-        old, self.tau = self.tau, 0.98 * self.tau
-        rate = (self._expand(self.x).gradient - self.point.gradient) / (self.tau - old)
-        self.tau = tau
-        step = direction(tau, rate * (tau - old))
-        self.point = self._expand(self.x)
-        self._move(step, enough=0.0)
+        solve = self._factorise()
+        tau = self.tau
+        self.tau = TANGENT_TAU_FACTOR * tau
+        nearby_gradient = self._expand(self.x).gradient
+        gradient_per_tau = (nearby_gradient - self.expansion.gradient) / (self.tau - tau)
+        self.tau = next_tau
+        step = solve(next_tau, gradient_per_tau * (next_tau - tau))
+        self.expansion = self._expand(self.x)
+        self._line_search(step, required_share=0.0)
 
-    def _mehrotra(self, direction: Direction, gap: float, tol: float) -> None:
-        slacks, count, affine = self.slacks, len(self.slacks), direction(0.0, 0.0)
-        mean = float(slacks @ self.duals) / count
-        reached = (slacks + _longest(slacks, affine.slacks) * affine.slacks) @ (
-            self.duals + _longest(self.duals, affine.duals) * affine.duals
-        )
-        # The second bound stops complementarity from outrunning a strongly curved objective.
+    def _mehrotra_step(self, gap: float, tol: float) -> None:
+        """Predict how far the products sⱼzⱼ can fall, choose τ from that, and correct the step."""
+        solve = self._factorise()
+        slacks, duals = self.slacks, self.duals
+        count = self.form.slack_count
+        predictor = solve(0.0, 0.0)
+        predicted_slacks = slacks + _longest_step(slacks, predictor.slacks) * predictor.slacks
+        predicted_duals = duals + _longest_step(duals, predictor.duals) * predictor.duals
+        mean_product = float(slacks @ duals) / count
+        predicted_fall = float(predicted_slacks @ predicted_duals) / count / mean_product
         self.tau = max(
-            mean * min(1.0, float(reached) / count / mean) ** 3,
-            min(mean, 3e-3 * gap / count),
-            self._last_tau(tol),
+            mean_product * min(1.0, predicted_fall) ** 3,
+            min(mean_product, MIN_TAU_PER_GAP * gap / count),
+            self._final_tau(tol),
         )
-        step = direction(self.tau - affine.slacks * affine.duals, 0.0)
-        if self._slope(step)[0] <= 0 or _longest(slacks, step.slacks) < 0.1:
-            step = direction(self.tau, 0.0)
-        self._move(step, enough=1e-4)
+        step = solve(self.tau - predictor.slacks * predictor.duals, 0.0)
+        slope, _ = self._slopes(step)
+        if slope <= 0 or _longest_step(slacks, step.slacks) < MIN_CORRECTED_LENGTH:
+            step = solve(self.tau, 0.0)
+        self._line_search(step, MEHROTRA_RISE)
 
-    def _slope(self, step: Step) -> tuple[float, float]:
-        """The rise of the barrier Lagrangian along a step, and the part of it that is linear."""
-        dx, y = step.slacks[: self.program.size], self.y + step.y
-        linear = -float(y @ (self.rows @ dx))
-        if len(self.loose):
-            linear -= float(y[self.loose] @ step.slacks[self.inequalities])
+    def _factorise(self) -> StepSolver:
+        """Factorise the Newton system at the iterate, to solve it for several right sides.
+
+        Linearising sⱼzⱼ = target gives dz = target/s − z − (z/s)·ds. With that, dz and the slacks
+        other than x are eliminated, which leaves the system of `newton_system` in dx and dy.
+        """
+        if self.schedule.primal:
+            self._set_duals(self.tau / self.slacks)
+        form, slacks = self.form, self.slacks
+        inequality_rows = form.inequality_rows
+        curvature = self.duals / slacks
+        weight_diagonal = curvature[form.weights].copy()
+        weight_diagonal[form.bounded] += curvature[form.bounds]
+        row_diagonal = np.zeros(len(form.rhs))
+        row_diagonal[inequality_rows] = 1 / curvature[form.inequalities]
+        system = NewtonSystem(self.expansion, weight_diagonal, form.rows, row_diagonal)
+        reduced_gradient = self.expansion.gradient - self.y @ form.rows
+        row_residual = form.rhs - form.rows @ self.x
+
+        def solve(target: Array | float, gradient_change: Array | float) -> Step:
+            target_duals = target / slacks
+            dual_side = reduced_gradient + gradient_change + target_duals[form.weights]
+            primal_side = row_residual.copy()
+            if not self.use_mehrotra:
+                primal_side += self.rhs_shift_per_tau * min(self.tau, 1.0 / form.slack_count)
+            if form.slack_count == len(dual_side):  # The weights are the only slacks.
+                ds, dy = system.solve(dual_side, primal_side)
+            else:
+                slack_per_dual = row_diagonal[inequality_rows]
+                dual_side[form.bounded] -= target_duals[form.bounds]
+                primal_side[inequality_rows] -= target_duals[form.inequalities] * slack_per_dual
+                dx, dy = system.solve(dual_side, primal_side)
+                dual_excess = (target_duals - self.duals)[form.inequalities] - dy[inequality_rows]
+                ds = np.concatenate([dx, -dx[form.bounded], dual_excess * slack_per_dual])
+            return Step(ds, target_duals - self.duals - curvature * ds, dy)
+
+        return solve
+
+    def _slopes(self, step: Step) -> tuple[float, float]:
+        """The slope of the barrier Lagrangian along a step, and the equations' part of that slope.
+
+        The barrier Lagrangian is f + τ Σ log sⱼ + yᵀ(residual), with y as it is after the step.
+        """
+        form = self.form
+        dx = step.slacks[form.weights]
+        y = self.y + step.y
+        equations = -float(y @ (form.rows @ dx))
+        if len(form.inequality_rows):
+            equations -= float(y[form.inequality_rows] @ step.slacks[form.inequalities])
         barrier = self.tau * float((step.slacks / self.slacks).sum())
-        return float(self.point.gradient @ dx) + barrier + linear, linear
+        return float(self.expansion.gradient @ dx) + barrier + equations, equations
 
-    def _move(self, step: Step, enough: float = 0.1) -> float:
-        """Backtrack until the barrier Lagrangian rises; return the Newton decrement squared."""
-        slope, linear = self._slope(step)
+    def _line_search(self, step: Step, required_share: float) -> float:
+        """Halve the step until the barrier Lagrangian rises enough, and move the iterate there.
+
+        The rise must be `required_share` of what the slope promises. If that share is 0, the search
+        cannot fail, and ends with its shortest step. Returns the slope, which for a centring step
+        is the squared Newton decrement.
+        """
+        slope, equations_slope = self._slopes(step)
         if not math.isfinite(slope):
             raise np.linalg.LinAlgError("the Newton step is not finite")
-        keep = 0.95 if self.schedule.primal else 0.995
-        length = _longest(self.slacks, step.slacks, keep)
-        noise = 1e-14 * (10 + abs(self.point.value))
-        for _ in range(40):
+        primal = self.schedule.primal
+        boundary_share = PRIMAL_BOUNDARY_SHARE if primal else PRIMAL_DUAL_BOUNDARY_SHARE
+        length = _longest_step(self.slacks, step.slacks, boundary_share)
+        noise = rounding_noise(self.expansion.value)
+        for _ in range(MAX_HALVINGS):
             slacks = self.slacks + length * step.slacks
-            point = self._expand(slacks[: self.program.size])
-            rise = point.value - self.point.value + length * linear
+            expansion = self._expand(slacks[self.form.weights])
+            rise = expansion.value - self.expansion.value + length * equations_slope
             rise += self.tau * float(np.log(slacks / self.slacks).sum())
-            if rise >= enough * length * slope - noise:
+            if rise >= required_share * length * slope - noise:
                 break
             length /= 2
         else:
-            if enough:
+            if required_share > 0:
                 raise np.linalg.LinAlgError("the line search failed")
-        along = 1.0 if self.schedule.primal else _longest(self.duals, step.duals, keep)
-        self.slacks, self.point = slacks, point
-        self.duals, self.y = self.duals + along * step.duals, self.y + along * step.y
-        if self.monotone and not self.schedule.primal:
-            self.duals = np.clip(self.duals, 1e-6 * self.tau / slacks, 1e6 * self.tau / slacks)
-            self.y[self.loose] = self.duals[self.inequalities]
+        self.slacks, self.expansion = slacks, expansion
+
+        dual_length = 1.0 if primal else _longest_step(self.duals, step.duals, boundary_share)
+        self.duals = self.duals + dual_length * step.duals
+        self.y = self.y + dual_length * step.y
+        if not primal and not self.use_mehrotra:
+            lowest = 1 / MAX_DUAL_DRIFT * self.tau / slacks
+            highest = MAX_DUAL_DRIFT * self.tau / slacks
+            self._set_duals(np.clip(self.duals, lowest, highest))
         return slope
 
 
-def _longest(values: Array, change: Array, keep: float = 1.0) -> float:
-    """The longest step, up to 1, that goes at most the share `keep` of the way to zero."""
-    worst = -float((change / values).min())
-    return 1.0 if worst <= keep else keep / worst
+def _longest_step(values: Array, change: Array, boundary_share: float = 1.0) -> float:
+    """The longest step, up to 1, that takes no value more than this share of the way to zero."""
+    fastest_fall = -float((change / values).min())
+    return 1.0 if fastest_fall <= boundary_share else boundary_share / fastest_fall

@@ -1,6 +1,19 @@
-"""The linear algebra of one Newton step: (H + D)dx + Aᵀdy = r, A dx − diag(c)dy = t."""
+"""The linear algebra of one Newton step of `central_path`, and what it costs.
+
+The step in the weights, dx, and in the multipliers, dy, solves
+
+    (H + D)·dx + Aᵀ·dy = dual side,    A·dx − C·dy = primal side.
+
+H is minus the Hessian of the log value, and A holds the constraints. The diagonal matrices D and
+C come from the barriers. We factorise H + D, and then the Schur complement A(H + D)⁻¹Aᵀ + C.
+
+The value depends on the weights only through the n×n information matrix. So H = ΦΦᵀ for a matrix
+Φ of *features* with about n(n + 1)/2 columns, however many candidates there are. With many
+candidates the Sherman–Morrison–Woodbury formula exploits that, as in Lu and Pong (2012).
+"""
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 from scipy.linalg import lapack
@@ -8,95 +21,141 @@ from scipy.linalg import lapack
 from oedcone.core.expansion import Expansion
 from oedcone.core.linalg import Array, largest
 from oedcone.core.program import Program
+from oedcone.core.worst_variance import WorstVariance
 
-Solve = Callable[[Array], Array]
+LinearSolver: TypeAlias = Callable[[Array], Array]
+"""Solves a factorised system for a right side, or for each column of a matrix of them."""
 
 MAX_ROWS = 3000
+"""The most linear constraints. Their Schur complement is dense, and factorised at every step."""
+
 MAX_ENTRIES = 2e8
+"""The most entries in A and in H or Φ together. They take 1.6 GB."""
+
+JITTERS = (1e-15, 1e-13, 1e-11, 1e-8, 1e-4)
+"""Relative increases of the diagonal, tried in turn until a Cholesky factorisation succeeds."""
+
+TINY_PIVOT = 1e-200
+"""Added to the diagonal as well, since a relative increase does nothing for a zero."""
+
+LOW_RANK_MARGIN = 100
+"""Woodbury's formula pays for its overhead with this many candidates beyond twice the features."""
+
+MAX_WOODBURY_RATIO = 1e4
+"""If Hᵢᵢ/Dᵢᵢ is larger, Woodbury's formula would lose too many digits in row i."""
+
+DENSE_BLOCK_MARGIN = 200
+"""At most this many such rows, beyond twice the features, are set aside. That bounds their cost."""
 
 
-def curvature_rank(program: Program) -> int:
-    """About how many columns `Expansion.features` has."""
+def feature_count(program: Program) -> int:
+    """About how many columns Φ has."""
     columns = len(program.objectives.offsets)
     for candidates, criterion in program.terms:
         k = criterion.span.shape[1]
-        columns += k * candidates.rank - k * (k - 3) // 2 + len(getattr(criterion, "labels", ()))
+        # One for each pair of directions of which one is among the k of interest, and 2k more.
+        columns += k * candidates.rank - k * (k - 3) // 2
+        if isinstance(criterion, WorstVariance):
+            columns += len(criterion.labels)
     return columns
 
 
-def curvature_kinks(program: Program) -> int:
-    """How many log barriers smooth the objective: eigenvalues, prediction points and aims."""
-    rough = (criterion for _, criterion in program.terms if not criterion.smooth)
-    most = max((len(getattr(c, "labels", c.span.T)) for c in rough), default=0)
-    return most + len(program.objectives.offsets)
+def smoothing_barriers(program: Program) -> int:
+    """About how many log barriers smooth the objective.
+
+    E has one for each eigenvalue and G one for each prediction point; only the term with the most
+    is counted. Each objective and each efficiency constraint adds one.
+    """
+    per_term = (
+        len(criterion.labels) if isinstance(criterion, WorstVariance) else criterion.span.shape[1]
+        for _, criterion in program.terms
+        if not criterion.smooth
+    )
+    return max(per_term, default=0) + len(program.objectives.offsets)
 
 
 def size_refusal(program: Program, size: int) -> str | None:
-    """Why Newton steps on `size` candidates would not fit in memory."""
+    """Why Newton steps on `size` candidates would not fit in memory, or None if they would."""
     rows = len(program.polytope.rhs)
     if rows > MAX_ROWS:
         return f"its Newton steps take at most {MAX_ROWS:,} linear constraints, not {rows:,}"
-    entries = size * (rows + min(size, curvature_rank(program)))
+    entries = size * (rows + min(size, feature_count(program)))
     if entries > MAX_ENTRIES:
         return f"its Newton system would have {entries:.0e} entries, above {MAX_ENTRIES:.0e}"
     return None
 
 
-def cholesky(matrix: Array, diagonal: Array | float) -> Solve:
-    """A solver for matrix + diag(diagonal). The diagonal grows a little if rounding needs it."""
+def cholesky_solver(matrix: Array, diagonal: Array | float) -> LinearSolver:
+    """A solver for matrix + diag(diagonal). It overwrites the diagonal of `matrix`."""
     entries = matrix.diagonal() + diagonal
-    for jitter in (1e-15, 1e-13, 1e-11, 1e-8, 1e-4):
-        np.fill_diagonal(matrix, entries * (1 + jitter) + 1e-200)
+    for jitter in JITTERS:
+        np.fill_diagonal(matrix, entries * (1 + jitter) + TINY_PIVOT)
         root, failed = lapack.dpotrf(matrix.T, lower=1, clean=0)
         if not failed:
             return lambda right: np.asarray(lapack.dpotrs(root, right, lower=1)[0])
     raise np.linalg.LinAlgError("the Newton system is not positive definite")
 
 
-def low_rank(features: Array, diagonal: Array) -> Solve:
-    """A solver for ΦΦᵀ + diag(d) by Sherman–Morrison–Woodbury, linear in the number of rows.
+def low_rank_solver(features: Array, diagonal: Array) -> LinearSolver:
+    """A solver for ΦΦᵀ + D, whose cost is linear in the number of rows.
 
-    The identity divides by d, which tends to zero on the support. Those few rows are eliminated
-    last, as a dense block, which keeps the step accurate down to tiny barrier parameters.
+    Woodbury's formula is (ΦΦᵀ + D)⁻¹ = D⁻¹ − D⁻¹ΦK⁻¹ΦᵀD⁻¹, with the capacitance matrix
+    K = I + ΦᵀD⁻¹Φ. It divides by D, which tends to zero on the support of the design. Those few
+    rows S are therefore left out of K and eliminated last, through the dense block
+    Φ[S]K⁻¹Φ[S]ᵀ + D[S]. That keeps the step accurate down to tiny barrier parameters.
     """
     ratio = np.einsum("ij,ij->i", features, features) / diagonal
-    core = largest(ratio, min(int(np.count_nonzero(ratio > 1e4)), 2 * features.shape[1] + 200))
-    inverse = 1 / diagonal
-    inverse[core] = 0.0
-    scaled = features * np.sqrt(inverse)[:, None]
-    small = cholesky(scaled.T @ scaled, 1.0)
-    top = features[core]
-    coupled = small(top.T) if len(core) else top.T
-    dense = cholesky(top @ coupled, diagonal[core]) if len(core) else lambda right: right
+    inaccurate_rows = int(np.count_nonzero(ratio > MAX_WOODBURY_RATIO))
+    support = largest(ratio, min(inaccurate_rows, 2 * features.shape[1] + DENSE_BLOCK_MARGIN))
+    inverse_diagonal = 1 / diagonal
+    inverse_diagonal[support] = 0.0
+    scaled = features * np.sqrt(inverse_diagonal)[:, None]
+    solve_capacitance = cholesky_solver(scaled.T @ scaled, 1.0)
+    support_features = features[support]
+    if len(support):
+        coupling = solve_capacitance(support_features.T)
+        solve_support = cholesky_solver(support_features @ coupling, diagonal[support])
+    else:  # The block is empty, which LAPACK does not take.
+        coupling = support_features.T
+        solve_support = np.asarray
 
     def solve(right: Array) -> Array:
-        moments = small(features.T @ (inverse * right.T).T)
-        head = dense(right[core] - top @ moments)
-        solution = (inverse * (right - features @ (moments + coupled @ head)).T).T
-        solution[core] = head
+        # The transposes let the diagonal scale the rows of a vector and of a matrix alike.
+        coefficients = solve_capacitance(features.T @ (inverse_diagonal * right.T).T)
+        on_support = solve_support(right[support] - support_features @ coefficients)
+        remainder = right - features @ (coefficients + coupling @ on_support)
+        solution = (inverse_diagonal * remainder.T).T
+        solution[support] = on_support
         return np.asarray(solution)
 
     return solve
 
 
 class NewtonSystem:
-    """Factorised once per step, and solved for the predictor and for the corrector."""
+    """The system of one step, factorised once and solved for the predictor and the corrector.
 
-    def __init__(self, point: Expansion, diagonal: Array, rows: Array, give: Array) -> None:
-        if len(diagonal) > 100 + 2 * curvature_rank(point.program):
-            self._solve = low_rank(point.features(), diagonal)
+    `weight_diagonal` is the diagonal of D, `rows` is A, and `row_diagonal` is the diagonal of C.
+    """
+
+    def __init__(
+        self, expansion: Expansion, weight_diagonal: Array, rows: Array, row_diagonal: Array
+    ) -> None:
+        if len(weight_diagonal) > LOW_RANK_MARGIN + 2 * feature_count(expansion.program):
+            self._solve_weights = low_rank_solver(expansion.features(), weight_diagonal)
         else:
-            self._solve = cholesky(point.hessian(), diagonal)
-        self._rows, self._give = rows, give
-        self._reach = self._solve(rows.T)
-        self._schur = cholesky(rows @ self._reach, give)
+            self._solve_weights = cholesky_solver(expansion.hessian(), weight_diagonal)
+        self._rows = rows
+        self._row_diagonal = row_diagonal
+        self._solved_rows = self._solve_weights(rows.T)  # (H + D)⁻¹Aᵀ
+        self._solve_schur = cholesky_solver(rows @ self._solved_rows, row_diagonal)
 
-    def solve(self, dual: Array, primal: Array) -> tuple[Array, Array]:
-        """(dx, dy) for these right-hand sides."""
-        dx = self._solve(dual)
-        dy = self._schur(self._rows @ dx - primal)
-        dx -= self._reach @ dy
-        if len(primal) > 1:  # One refinement: dependent rows make the first solve inexact.
-            more = self._schur(self._rows @ dx - self._give * dy - primal)
-            dx, dy = dx - self._reach @ more, dy + more
+    def solve(self, dual_side: Array, primal_side: Array) -> tuple[Array, Array]:
+        """The steps dx and dy for these right sides."""
+        dx = self._solve_weights(dual_side)
+        dy = self._solve_schur(self._rows @ dx - primal_side)
+        dx -= self._solved_rows @ dy
+        if len(primal_side) > 1:  # Dependent rows make that inexact, so it is refined once.
+            correction = self._solve_schur(self._rows @ dx - self._row_diagonal * dy - primal_side)
+            dx = dx - self._solved_rows @ correction
+            dy = dy + correction
         return dx, dy

@@ -6,7 +6,7 @@ from pytest import approx
 
 import oedcone as oed
 from oedcone.core.expansion import Expansion
-from oedcone.solvers.newton_system import low_rank
+from oedcone.solvers.newton_system import low_rank_solver
 
 on = oed.Problem.from_regressors
 RNG = np.random.default_rng(0)
@@ -47,6 +47,6 @@ def test_woodbury_steps_stay_accurate_on_the_support():
         np.append(np.full(4, 1e-12), np.full(396, 1e6)),
     )
     right = RNG.standard_normal(400)
-    assert low_rank(features, diagonal)(right) == approx(
+    assert low_rank_solver(features, diagonal)(right) == approx(
         np.linalg.solve(features @ features.T + np.diag(diagonal), right)
     )

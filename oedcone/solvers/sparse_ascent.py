@@ -1,9 +1,17 @@
-"""The working set's fast rounds, for a smooth criterion of all parameters on the plain simplex.
+"""The working set's fast rounds, for a smooth criterion of all parameters without constraints.
 
-There M stays non-singular along any ascent, so no barrier is needed. Iterates keep exact zeros
-and each round starts where the last one ended. With few parameters a round is one Newton step,
-solved as non-negative least squares (Wang, 2007). With many, the support is large but its
-Hessian is well conditioned, and a few spectral gradient steps cost less than one factorisation.
+For such a criterion the information matrix M stays non-singular along any ascent, so no barrier
+is needed. The weights w keep exact zeros, and each round starts where the last one ended.
+
+Write g for the gradient of the log value in the weights, which holds the sensitivities. As the
+value is homogeneous, g·w = 1. By the equivalence theorem the gap is at most log max gᵢ, and a
+candidate can improve the design only if gᵢ > 1. A round adds some of those to the support, and
+then improves the weights in one of two ways:
+
+- With few parameters it takes one Newton step, found by non-negative least squares as in the
+  constrained Newton method of Wang (2007).
+- With many, the support is large but its Hessian is well conditioned. A few spectral projected
+  gradient steps, of Barzilai–Borwein length, then cost less than one factorisation.
 """
 
 import math
@@ -15,16 +23,48 @@ import numpy as np
 from oedcone.core.kiefer import Kiefer
 from oedcone.core.linalg import Array, best_outsiders, inverse_root, union
 from oedcone.core.program import Program
+from oedcone.solvers.central_path import rounding_noise
 
-NEWTON_RANK = 14
+NEWTON_PARAMETERS = 14
 """Up to this many parameters, Newton steps are the faster kind."""
 
-NEWTON_SET = 300
-"""With more parameters they take over on sets up to this size, once spectral steps are slow."""
+MAX_NEWTON_PARAMETERS = 3 * NEWTON_PARAMETERS
+MAX_NEWTON_MEMBERS = 300
+"""Within these sizes Newton steps are affordable, and take over once spectral steps are slow."""
+
+NEW_PER_PARAMETER = 4
+"""How many candidates may join in a round, for each parameter."""
+
+NNLS_ITERATIONS_PER_MEMBER = 20
+"""A generous limit for non-negative least squares, since reaching it ends the ascent."""
+
+NEWTON_LENGTHS = (1.0, 0.6, 0.25, 0.1, 0.03, 0.01, 1e-3)
+SUFFICIENT_RISE = 0.2
+"""A Newton step has the first length that gains this share of what its slope promises (Armijo)."""
+
+MAX_SPECTRAL_STEPS = 40
+"""A round that does not reach its goal in this many spectral steps counts as slow."""
+
+MIN_GAP_SHARE = 0.01
+MAX_GAP_SHARE = 0.2
+"""The goal is the square of the gap, but within these shares of it: the set will change again."""
+
+MAX_BACKTRACKS = 30
+BACKTRACK_DIVISOR = 3
+"""A spectral step is shortened by this divisor, that often at most, until it is acceptable."""
+
+MIN_CURVATURE = 1e-3
+"""A floor on the Hessian's diagonal, so that no candidate of low sensitivity takes a huge step."""
+
+SHORT_LENGTH_RATIO = 0.6
+"""The short length is used below this share of the long one, a sign of uneven curvature."""
 
 
 class Iterate(NamedTuple):
-    """A design, its log value, its gradient as a factor, and its gap on the program."""
+    """The design after a round, with its gap over all candidates of the program.
+
+    The sensitivity of a candidate with the regressor f is ‖factorᵀf‖².
+    """
 
     index: Array  # type: ignore[assignment]
     weights: Array
@@ -34,123 +74,189 @@ class Iterate(NamedTuple):
 
 
 def applies(program: Program) -> bool:
+    """Whether this is D, A or another Phi(p) with finite p ≤ 0, in the plainest kind of problem."""
     term = program.single
     if term is None or not program.polytope.is_simplex or not isinstance(term.criterion, Kiefer):
         return False
-    n, k = term.criterion.span.shape
-    plain = term.candidates.responses == 1 and len(term.candidates.fixed) == 0
-    return plain and k == n and -math.inf < term.criterion.p <= 0
+    parameters, of_interest = term.criterion.span.shape
+    return (
+        term.candidates.responses == 1
+        and len(term.candidates.fixed) == 0
+        and of_interest == parameters
+        and -math.inf < term.criterion.p <= 0
+    )
 
 
 def ascend(program: Program, index: Array, weights: Array) -> Iterator[Iterate]:
-    """Better and better designs, until a step fails. `program` must be in memory."""
+    """Yield the given design and then one for each round, until a step fails.
+
+    The program must be in memory.
+    """
     candidates, criterion = program.terms[0]
     assert isinstance(criterion, Kiefer)
-    rows, n = candidates.dense[:, 0], candidates.rank
-    length, stiff = 1.0, n <= NEWTON_RANK
+    rows = candidates.dense[:, 0]
+    parameters = candidates.rank
+    use_newton = parameters <= NEWTON_PARAMETERS
+    length = 1.0
     try:
-        value, factor = criterion.gradient(inverse_root(rows[index] * np.sqrt(weights)[:, None]))
+        log_value, factor = criterion.gradient(_inverse_root(rows[index], weights))
         while True:
-            gradient = _squares(rows, factor)
+            gradient = _squared_norms(rows, factor)
             gap = math.log(gradient.max())
-            yield Iterate(index, weights, value, factor, gap)
-            # Stopping at Carathéodory's number spares a costly reduction where optima are many.
-            count = min(max(4 * n, len(index) // 2), max(2, n * (n + 1) // 2 - len(index)))
-            new = best_outsiders(gradient, index, 4 * n if stiff else count)
+            yield Iterate(index, weights, log_value, factor, gap)
+
+            new = best_outsiders(gradient, index, _new_count(parameters, len(index), use_newton))
             members = union(index, new[gradient[new] > 1])
-            x = np.zeros(len(members))
-            x[np.searchsorted(members, index)] = weights
-            if stiff:
-                x, value, factor = _newton(criterion, rows[members], x, gradient[members])
+            w = np.zeros(len(members))
+            w[np.searchsorted(members, index)] = weights
+            if use_newton:
+                w, log_value, factor = _newton_step(criterion, rows[members], w, gradient[members])
             else:
-                x, value, factor, length = _spectral(criterion, rows[members], x, gap, length)
-                stiff = length == 0 and len(members) <= NEWTON_SET and n <= 3 * NEWTON_RANK
-                length = length or 1.0
-            index, weights = members[x > 0], x[x > 0]
+                w, log_value, factor, next_length = _spectral_steps(
+                    criterion, rows[members], w, gap, length
+                )
+                if next_length:
+                    length = next_length
+                else:
+                    length = 1.0
+                    use_newton = (
+                        len(members) <= MAX_NEWTON_MEMBERS and parameters <= MAX_NEWTON_PARAMETERS
+                    )
+            index, weights = members[w > 0], w[w > 0]
     except np.linalg.LinAlgError:
         return
 
 
-def _squares(rows: Array, factor: Array) -> Array:
+def _new_count(parameters: int, support_size: int, use_newton: bool) -> int:
+    """How many candidates may join the support in this round."""
+    usual = NEW_PER_PARAMETER * parameters
+    if use_newton:
+        return usual
+    # Some optimal design has at most n(n + 1)/2 points, by Carathéodory's theorem. Growing only
+    # slowly beyond that spares a costly reduction of the support where there are many optima.
+    room = parameters * (parameters + 1) // 2 - support_size
+    return min(max(usual, support_size // 2), max(2, room))
+
+
+def _inverse_root(rows: Array, w: Array) -> Array:
+    """A matrix T with TTᵀ = M(w)⁻¹. Raises LinAlgError if M(w) is singular."""
+    return inverse_root(rows * np.sqrt(w)[:, None])
+
+
+def _squared_norms(rows: Array, factor: Array) -> Array:
+    """‖factorᵀf‖² for each row f."""
     product = factor.T @ rows.T
     return np.asarray(np.einsum("ij,ij->j", product, product))
 
 
-def _at(criterion: Kiefer, rows: Array, x: Array) -> tuple[float, Array]:
+def _try_weights(
+    criterion: Kiefer, rows: Array, w: Array, required: float
+) -> tuple[float, Array] | None:
+    """The log value and the gradient's factor at w, or None if the value is below `required`."""
     try:
-        return criterion.gradient(inverse_root(rows * np.sqrt(x)[:, None]))
+        log_value, factor = criterion.gradient(_inverse_root(rows, w))
     except np.linalg.LinAlgError:
-        return -math.inf, x
+        return None
+    return (log_value, factor) if log_value >= required else None
 
 
-def _newton(
-    criterion: Kiefer, rows: Array, x: Array, gradient: Array
+def _newton_step(
+    criterion: Kiefer, rows: Array, w: Array, gradient: Array
 ) -> tuple[Array, float, Array]:
-    """As the value is homogeneous, its quadratic model is −½‖Φᵀ(y − 2x)‖² plus a constant."""
-    from scipy.optimize import nnls
-
-    local = criterion.expand(inverse_root(rows * np.sqrt(x)[:, None]), 0.0)
-    features = criterion.features(local, (rows @ local.frame)[:, None]).T
-    system = np.ones((len(features) + 1, len(x)))
-    system[:-1] = features - 2 * (features @ x)[:, None]
-    target = np.zeros(len(system))
-    target[-1] = 1.0
-    try:
-        goal = nnls(system, target, maxiter=20 * len(x))[0]
-    except (RuntimeError, ValueError):
-        raise np.linalg.LinAlgError("no Newton step") from None
-    goal /= goal.sum()
-    slope = float(gradient @ (goal - x))
-    for step in (1.0, 0.6, 0.25, 0.1, 0.03, 0.01, 1e-3):
-        trial = goal if step == 1 else x + step * (goal - x)
-        value, factor = _at(criterion, rows, trial)
-        if value >= local.value + 0.2 * step * slope - 1e-14 * (10 + abs(local.value)):
-            return trial, value, factor
+    """One damped Newton step: the new weights, their log value and their gradient's factor."""
+    local = criterion.expand(_inverse_root(rows, w), 0.0)
+    features = criterion.features(local, (rows @ local.frame)[:, None])
+    full_step = _maximise_quadratic_model(features, w)
+    slope = float(gradient @ (full_step - w))
+    for length in NEWTON_LENGTHS:
+        trial = full_step if length == 1 else w + length * (full_step - w)
+        required = local.value + SUFFICIENT_RISE * length * slope - rounding_noise(local.value)
+        reached = _try_weights(criterion, rows, trial, required)
+        if reached is not None:
+            return trial, *reached
     raise np.linalg.LinAlgError("the line search failed")
 
 
-def _spectral(
-    criterion: Kiefer, rows: Array, x: Array, gap: float, length: float
-) -> tuple[Array, float, Array, float]:
-    """Projected gradient steps of Barzilai–Borwein length, scaled by the Hessian's diagonal.
+def _maximise_quadratic_model(features: Array, w: Array) -> Array:
+    """The weights v that maximise the quadratic model of the log value at w.
 
-    The last number is the next step's length, or 0 if the steps fell short of their goal.
+    The Hessian is −ΦΦᵀ, where Φ is `features`. As the value is homogeneous the gradient is ΦΦᵀw,
+    and so the model is −½‖Φᵀ(v − 2w)‖² plus a constant. Since Σv = 1, that norm is ‖Sv‖ with
+    S = Φᵀ − 2Φᵀw1ᵀ. Minimising ‖Sv‖² + (Σv − 1)² over v ≥ 0 gives a multiple of the answer.
     """
-    root = inverse_root(rows * np.sqrt(x)[:, None])
-    value, factor = criterion.gradient(root)
-    gradient = _squares(rows, factor)
-    mobility = 1 / np.maximum(gradient * _squares(rows, root), 1e-3)
-    floor = value - 1e-14 * (10 + abs(value))
-    for count in range(40):
-        for _ in range(30):
-            trial = _project(x + length * mobility * (gradient - 1), mobility)
-            found = _at(criterion, rows, trial)
-            if found[0] >= floor:  # Steps need not ascend, as long as the round does.
+    from scipy.optimize import nnls
+
+    system = np.ones((features.shape[1] + 1, len(w)))
+    system[:-1] = features.T - 2 * (features.T @ w)[:, None]
+    right_side = np.zeros(len(system))
+    right_side[-1] = 1.0
+    try:
+        v: Array = nnls(system, right_side, maxiter=NNLS_ITERATIONS_PER_MEMBER * len(w))[0]
+    except (RuntimeError, ValueError):
+        raise np.linalg.LinAlgError("no Newton step") from None
+    v /= v.sum()
+    return v
+
+
+def _spectral_steps(
+    criterion: Kiefer, rows: Array, w: Array, gap: float, length: float
+) -> tuple[Array, float, Array, float | None]:
+    """Projected gradient steps, scaled by an estimate of the Hessian's diagonal.
+
+    Returns the new weights, their log value, their gradient's factor, and the length for the next
+    step. That length is None if the steps were too slow to reach their goal.
+    """
+    root = _inverse_root(rows, w)
+    log_value, factor = criterion.gradient(root)
+    gradient = _squared_norms(rows, factor)
+    scaling = 1 / np.maximum(gradient * _squared_norms(rows, root), MIN_CURVATURE)
+    required = log_value - rounding_noise(log_value)  # A step may descend, but the round may not.
+    goal = min(MAX_GAP_SHARE, max(MIN_GAP_SHARE, gap)) * gap
+    for step in range(MAX_SPECTRAL_STEPS):
+        for _ in range(MAX_BACKTRACKS):
+            trial = _project_on_simplex(w + length * scaling * (gradient - 1), scaling)
+            reached = _try_weights(criterion, rows, trial, required)
+            if reached is not None:
                 break
-            length /= 3
+            length /= BACKTRACK_DIVISOR
         else:
             raise np.linalg.LinAlgError("the line search failed")
-        value, factor = found
-        moved, before = trial - x, gradient
-        x, gradient = trial, _squares(rows, factor)
-        change = before - gradient
-        change[moved == 0] = 0.0
-        if (bend := float(moved @ change)) > 0:
-            change -= (change @ mobility) / mobility[moved != 0].sum() * (moved != 0)
-            short = bend / float(change @ (change * mobility))
-            long = float(moved @ (moved / mobility)) / bend
-            length = short if short < 0.6 * long else long
-        if count >= 1 and gradient.max() - 1 <= min(0.2, max(0.01, gap)) * gap:
-            return x, value, factor, length
-    return x, value, factor, 0.0
+        log_value, factor = reached
+        trial_gradient = _squared_norms(rows, factor)
+        length = _barzilai_borwein(trial - w, gradient - trial_gradient, scaling, length)
+        w, gradient = trial, trial_gradient
+        if step >= 1 and gradient.max() - 1 <= goal:
+            return w, log_value, factor, length
+    return w, log_value, factor, None
 
 
-def _project(point: Array, mobility: Array) -> Array:
-    """The nearest weights in the metric 1/mobility (Michelot's method)."""
+def _barzilai_borwein(move: Array, gradient_drop: Array, scaling: Array, length: float) -> float:
+    """The next step's length, from the curvature that the last move met; `length` if it met none.
+
+    Only the weights that moved take part. `gradient_drop` is overwritten.
+    """
+    moved = move != 0
+    gradient_drop[~moved] = 0.0
+    curvature = float(move @ gradient_drop)
+    if not curvature > 0:
+        return length
+    # The projection cancels a drop that all weights share, so that part is taken out.
+    gradient_drop -= (gradient_drop @ scaling) / scaling[moved].sum() * moved
+    short = curvature / float(gradient_drop @ (gradient_drop * scaling))
+    long = float(move @ (move / scaling)) / curvature
+    return short if short < SHORT_LENGTH_RATIO * long else long
+
+
+def _project_on_simplex(point: Array, scaling: Array) -> Array:
+    """The weights nearest to `point` in the metric diag(1/scaling), by Michelot's method.
+
+    It shifts the free weights so that they sum to 1, fixes at 0 those that are not positive, and
+    repeats until all are.
+    """
     free = np.ones(len(point))
     while True:
-        shifted = point - mobility * ((point @ free - 1) / (mobility @ free))
-        still = free * (shifted > 0)
-        if still.sum() == free.sum():
+        shifted = point - scaling * ((point @ free - 1) / (scaling @ free))
+        still_free = free * (shifted > 0)
+        if still_free.sum() == free.sum():
             return np.asarray(shifted * free)
-        free = still
+        free = still_free

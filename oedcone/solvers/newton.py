@@ -1,4 +1,4 @@
-"""The working set's own inner solver."""
+"""The working set's default inner solver: the primal–dual Newton method of `central_path`."""
 
 from dataclasses import dataclass
 
@@ -8,15 +8,23 @@ from oedcone.core.solution import ITERATIONS, STALLED, Solution
 from oedcone.solvers.base import Control, Solver
 from oedcone.solvers.central_path import Schedule, follow_path
 
+BRIEF_STEPS_SMOOTH = 12
+BRIEF_STEPS_NON_SMOOTH = 60
+"""The steps in a brief attempt. A non-smooth objective needs several for each barrier parameter."""
+
+ROUNDING_TOL = 1e-7
+"""At tolerances down from this one, a stall is put down to rounding and not to the start."""
+
 
 @dataclass(frozen=True)
 class Newton(Solver):
     """A primal–dual Newton method for a small, presolved program.
 
-    If `patient`, a warm start that fails is followed by a cold one.
+    A warm start that fails is followed by a cold start. With `brief`, the warm start gets only a
+    few steps and no second attempt, which suits a caller that can do without the answer.
     """
 
-    patient: bool = True
+    brief: bool = False
 
     @property
     def name(self) -> str:
@@ -26,12 +34,11 @@ class Newton(Solver):
         return follow_path(program, control, control.tol, Schedule())
 
     def resume(self, program: Program, control: Control, start: Array, gap: float) -> Solution:
-        schedule = Schedule() if self.patient else Schedule(max_steps=12 if program.smooth else 60)
-        solution = follow_path(program, control, control.tol, schedule, start, gap)
-        # At tolerances near rounding a stall is no fault of the start.
-        failed = solution.stop_reason == ITERATIONS or (
-            solution.stop_reason == STALLED and control.tol > 1e-7
-        )
-        if self.patient and failed:
+        if self.brief:
+            steps = BRIEF_STEPS_SMOOTH if program.smooth else BRIEF_STEPS_NON_SMOOTH
+            return follow_path(program, control, control.tol, Schedule(max_steps=steps), start, gap)
+        solution = follow_path(program, control, control.tol, Schedule(), start, gap)
+        stalled_early = solution.stop_reason == STALLED and control.tol > ROUNDING_TOL
+        if stalled_early or solution.stop_reason == ITERATIONS:
             return self.run(program, control)
         return solution

@@ -1,31 +1,67 @@
-"""The conic route: the only package that imports cvxpy, and only when a model is built."""
+"""Design problems as conic programmes, solved through cvxpy.
+
+`scope` says which form takes which problem. `lp`, `socp` and `sdp` state one criterion in cones,
+`model` assembles the cvxpy problem from them, and `backend` runs a solver on it.
+
+No other package imports cvxpy, and this one does so only when a model is built.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Literal
 
 from oedcone.core.arguments import check_choice
 from oedcone.core.program import Program
 from oedcone.core.solution import Solution
 from oedcone.errors import SpecificationError
 from oedcone.solvers.base import Control, Solver
-from oedcone.solvers.conic.scope import FORMS, form_refusal
+from oedcone.solvers.conic.scope import FORMS, Form, form_refusal
 from oedcone.tracebacks import public_class
 
 
 @public_class
 @dataclass(frozen=True)
 class Conic(Solver):
-    """Compile to an "lp", "socp" or "sdp" and solve it through cvxpy.
+    """Find an approximate design with a general conic solver, through cvxpy.
 
-    `solver` names any installed cvxpy solver, such as "MOSEK"; `options` go to it unchanged.
+    The problem is stated as a linear, second-order cone or semidefinite programme, and the
+    solver's dual solution gives the proof. This is independent of the built-in methods, which
+    makes it a good cross-check. It is slow on many candidates, unless it is the inner solver of a
+    `WorkingSet`. The method's name is that of its form.
+
+    Parameters
+    ----------
+    form : {"lp", "socp", "sdp"}, default "sdp"
+        The kind of programme. "sdp" (semidefinite) takes every criterion, and "socp" (second-order
+        cone) takes D, A, I, c and G. Both take all constraints. "lp" (linear) takes only c, for one
+        model with one response, and without constraints or existing runs.
+    solver : str, default "CLARABEL"
+        The name of any solver that cvxpy finds, such as "SCS" or "MOSEK". Case is ignored.
+    options : dict, optional
+        Settings that are passed to the solver unchanged. They override those that oedcone derives
+        from `tol` and `time_limit`.
+
+    Raises
+    ------
+    SpecificationError
+        If `form` is unknown, or `solver` is not a string. A solver that is not installed raises
+        `SolverError` when the problem is solved.
+
+    Examples
+    --------
+    >>> import oedcone as oed
+    >>> space = oed.Space.grid(x=[-1, -0.5, 0, 0.5, 1])
+    >>> problem = oed.Problem(space, oed.Linear.quadratic(), oed.A())
+    >>> result = problem.solve(oed.solvers.Conic("socp", options={"max_iter": 100}))
+    >>> result.method, result.weights.round(3).tolist()
+    ('socp', [0.25, 0.0, 0.5, 0.0, 0.25])
     """
 
     merit = "independent of the built-in methods; slow on many candidates"
 
-    form: str = "sdp"
+    form: Form = "sdp"
     solver: str = "CLARABEL"
-    options: Mapping[str, Any] = field(default_factory=dict, hash=False)
+    options: Mapping[str, object] = field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
         check_choice("form", self.form, FORMS)
@@ -37,7 +73,7 @@ class Conic(Solver):
         return self.form
 
     @property
-    def kind(self) -> str:
+    def kind(self) -> Literal["conic"]:
         return "conic"
 
     def _refusal(self, program: Program) -> str | None:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import cvxpy as cp
 
@@ -10,9 +9,27 @@ from oedcone.core.solution import CONVERGED, ITERATIONS, STALLED
 from oedcone.errors import SolverError
 from oedcone.solvers.base import Control
 
-_EXTRAS = {"MOSEK": "mosek", "SCIP": "scip"}
+TOL_SHARE = 1e-4
+"""A solver is asked for this share of `tol`, since the proof loses a digit or two."""
 
-_SCIP = {
+COARSEST_ACCURACY = 1e-9
+FINEST_ACCURACY = 1e-12
+"""The range of that request. Double precision does not let a solver go much further."""
+
+SCS_ACCURACY_FACTOR = 10
+"""SCS is asked for a digit less. It is a first-order method, for which the last digits are slow."""
+
+MIN_SECONDS = 1e-3
+"""The least time limit that is passed on. A limit must be positive, and SCS takes 0 for none."""
+
+SCIP_MAX_SECONDS = 1e20
+SCIP_SEEDS = 2**31
+"""The ranges that SCIP allows for its time limit and its seed."""
+
+_EXTRAS = {"MOSEK": "mosek", "SCIP": "scip"}
+"""The extra of oedcone that installs each optional solver."""
+
+_SCIP_SETTINGS = {
     # Aggregating cvxpy's auxiliary variables hides the cones, which SCIP then takes as non-convex.
     "presolving/donotaggr": True,
     "presolving/donotmultaggr": True,
@@ -30,29 +47,41 @@ def installed() -> list[str]:
     return sorted(cp.installed_solvers())
 
 
-def _defaults(solver: str, control: Control) -> dict[str, Any]:
-    """Tolerances well inside run.tol, since the proof loses a digit or two; and the time limit."""
-    accuracy, seconds = min(1e-9, max(1e-12, control.tol * 1e-4)), max(control.seconds_left, 1e-3)
+def _default_settings(solver: str, control: Control) -> dict[str, object]:
+    """The tolerance, time limit and seed of `control`, in this solver's own settings."""
+    accuracy = min(COARSEST_ACCURACY, max(FINEST_ACCURACY, control.tol * TOL_SHARE))
+    seconds = max(control.seconds_left, MIN_SECONDS)
     limited = math.isfinite(seconds)
     if solver == "CLARABEL":
-        options = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), accuracy)
-        # Completing a decomposed block's dual would blur the witness. A stalled solve still
-        # has a last iterate, which the certificate can judge.
-        fixed = {"chordal_decomposition_enable": False, "accept_unknown": True}
-        return {**options, **fixed, "time_limit": seconds}
+        return {
+            "tol_gap_abs": accuracy,
+            "tol_gap_rel": accuracy,
+            "tol_feas": accuracy,
+            # The dual of a decomposed block has to be completed, which would blur the witness.
+            "chordal_decomposition_enable": False,
+            # A stalled solve still has a last iterate, which the certificate can judge.
+            "accept_unknown": True,
+            "time_limit": seconds,
+        }
     if solver == "SCS":
-        return {"eps": 10 * accuracy, "time_limit_secs": seconds if limited else 0}
+        return {"eps": SCS_ACCURACY_FACTOR * accuracy, "time_limit_secs": seconds if limited else 0}
     if solver == "SCIP":
-        seed = {"randomization/randomseedshift": control.seed % 2**31}
-        return {**_SCIP, **seed, "limits/time": min(seconds, 1e20)}
+        return {
+            **_SCIP_SETTINGS,
+            "randomization/randomseedshift": control.seed % SCIP_SEEDS,
+            "limits/time": min(seconds, SCIP_MAX_SECONDS),
+        }
     if solver == "MOSEK" and limited:
         return {"mosek_params": {"MSK_DPAR_OPTIMIZER_MAX_TIME": seconds}}
-    return {"time_limit": seconds} if solver == "HIGHS" and limited else {}
+    if solver == "HIGHS" and limited:
+        return {"time_limit": seconds}
+    return {}
 
 
 def require(solver: str) -> str:
-    """The solver's name as cvxpy spells it, if it is installed."""
+    """The solver's name as cvxpy spells it. Raises SolverError if it is not installed."""
     name = solver.upper()
+    # Clarabel is a dependency, which spares the search for solvers in the usual case.
     if name != "CLARABEL" and name not in installed():
         remedy = f"Install oedcone with its '{_EXTRAS[name]}' extra. " if name in _EXTRAS else ""
         raise SolverError(
@@ -61,17 +90,19 @@ def require(solver: str) -> str:
     return name
 
 
-def solve(problem: Any, solver: str, options: Mapping[str, Any], control: Control) -> str:
+def solve(problem: cp.Problem, solver: str, options: Mapping[str, object], control: Control) -> str:
     """Fill in the problem's variables and duals, and return why the solver stopped."""
     name = require(solver)
-    settings = {**_defaults(name, control), **options}
+    settings = {**_default_settings(name, control), **options}
     try:
-        # The long way round raises no warnings, which could not be silenced safely in threads.
-        data, chain, inverse = problem.get_problem_data(name, solver_opts=settings)
-        solution = chain.invert(chain.solve_via_data(problem, data, solver_opts=settings), inverse)
+        # These are the steps of `problem.solve` without its warnings, which could not be silenced
+        # safely while other threads run.
+        data, chain, inverse_data = problem.get_problem_data(name, solver_opts=settings)
+        raw_solution = chain.solve_via_data(problem, data, solver_opts=settings)
+        solution = chain.invert(raw_solution, inverse_data)
     except (KeyboardInterrupt, SystemExit):
         raise
-    except BaseException as error:  # A panic in a Rust solver is no Exception.
+    except BaseException as error:  # A panic in a Rust solver is not an Exception.
         if "licens" in str(error).lower():
             raise SolverError(
                 f"{name} is installed, but has no valid licence ({error}). Install a licence"
@@ -79,12 +110,9 @@ def solve(problem: Any, solver: str, options: Mapping[str, Any], control: Contro
             ) from error
         raise SolverError(f"{name} failed: {error}") from error
     if solution.status not in cp.settings.SOLUTION_PRESENT:
-        why = (
-            f"reached the {control.halted()}"
-            if control.seconds_left <= 0
-            else f"said {solution.status}"
-        )
-        raise SolverError(f"{name} returned no design: it {why}.")
+        if control.seconds_left <= 0:
+            raise SolverError(f"{name} returned no design: it reached the {control.halted()}.")
+        raise SolverError(f"{name} returned no design: it said {solution.status}.")
     problem.unpack(solution)
     if solution.status == cp.OPTIMAL:
         return CONVERGED

@@ -1,8 +1,11 @@
-"""Exact designs as mixed-integer second-order cone programmes (Sagnol and Harman, 2015)."""
+"""Exact designs as mixed-integer second-order cone programmes (Sagnol and Harman, 2015).
+
+The model is that of `socp`, with the weights written as whole numbers of runs over their total.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
@@ -19,27 +22,55 @@ from oedcone.tracebacks import public_class
 @public_class
 @dataclass(frozen=True)
 class MISOCP(Solver):
-    """Solve the SOCP with whole counts through cvxpy, on "SCIP" or "MOSEK".
+    """Find an exact design by mixed-integer second-order cone programming, through cvxpy.
 
-    `options` go to the solver unchanged. Its own bound is not checkable, and has been seen 0.1%
-    off: the result's bound is the certificate of the relaxation, solved on Clarabel.
+    This is the formulation of Sagnol and Harman (2015), for D, A, I, c and G under any constraints.
+    It is slower than `BranchAndBound` but independent of it, which makes it a good cross-check.
+    The method's name is "misocp".
+
+    The solver's own bound cannot be checked, and has been seen to be 0.1% off. So the result's
+    efficiency bound compares the design with the best approximate design, which Clarabel finds. It
+    can be below 1 even if no exact design is better.
+
+    Parameters
+    ----------
+    solver : str, default "SCIP"
+        The cvxpy solver, "SCIP" or "MOSEK". oedcone's extras `scip` and `mosek` install them.
+    options : dict, optional
+        Settings that are passed to the solver unchanged. They override oedcone's own.
+
+    Raises
+    ------
+    SpecificationError
+        If `solver` is not a string. A solver that is not installed raises `SolverError` when the
+        problem is solved.
+
+    Examples
+    --------
+    Four runs for a quadratic, A-optimally:
+
+    >>> import oedcone as oed
+    >>> space = oed.Space.grid(x=[-1, -0.5, 0, 0.5, 1])
+    >>> problem = oed.Problem(space, oed.Linear.quadratic(), oed.A(), runs=4)
+    >>> problem.solve(oed.solvers.MISOCP()).counts.tolist()
+    [1, 0, 2, 0, 1]
     """
 
     exact = True
     merit = "independent of the built-in search; needs SCIP or MOSEK, and is slow"
 
     solver: str = "SCIP"
-    options: Mapping[str, Any] = field(default_factory=dict, hash=False)
+    options: Mapping[str, object] = field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
-        Conic("socp", self.solver)
+        Conic("socp", self.solver)  # This checks the solver's name.
 
     @property
     def name(self) -> str:
         return "misocp"
 
     @property
-    def kind(self) -> str:
+    def kind(self) -> Literal["conic"]:
         return "conic"
 
     def _refusal(self, program: Program) -> str | None:
@@ -50,13 +81,16 @@ class MISOCP(Solver):
         from oedcone.solvers.conic.model import Formulation
 
         require(self.solver)
-        # SCIP's "infeasible" is its own word, so HiGHS is asked whether any whole design exists.
-        polytope, everyone = program.polytope, np.arange(program.size)
-        if polytope.has_rows and nearest_counts(polytope, program.runs or 1, everyone)[1]:
-            raise NoExactDesign(feasible=False)
-        witness = Conic("socp").run(replace(program, runs=None), control.inner(control.tol)).witness
+        if program.polytope.has_rows:
+            # SCIP's "infeasible" cannot be checked, so HiGHS is asked if any exact design exists.
+            everywhere = np.arange(program.size)
+            infeasible = nearest_counts(program.polytope, program.runs or 1, everywhere)[1]
+            if infeasible:
+                raise NoExactDesign(feasible=False)
+        relaxation = Conic("socp").run(replace(program, runs=None), control.inner(control.tol))
         formulation = Formulation(program, "socp")
         reason = solve(formulation.problem, self.solver, self.options, control)
         if reason == CONVERGED:
             reason = f"{self.solver.upper()} finished its search, which is not checked"
-        return Solution(*formulation.design(), witness, reason)
+        index, weights = formulation.design()
+        return Solution(index, weights, relaxation.witness, reason)

@@ -1,9 +1,11 @@
-"""A whole program as a cvxpy problem, and its solution read back."""
+"""A whole program as a cvxpy problem, and its solution read back as weights and a witness.
+
+Each term of the program gets a level, which its conic form keeps below the term's value. The
+objectives and the efficiency constraints are weighted geometric means of those levels.
+"""
 
 import math
 from collections import Counter
-from functools import partial
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -11,135 +13,190 @@ from scipy import sparse
 
 from oedcone.core.expansion import Expansion
 from oedcone.core.linalg import Array
-from oedcone.core.program import Program, Witness
+from oedcone.core.polytope import Polytope
+from oedcone.core.program import Program, Term, Witness
 from oedcone.core.solution import Solution
 from oedcone.errors import SolverError
-from oedcone.solvers.conic import forms
+from oedcone.solvers.conic import lp, sdp, socp
+from oedcone.solvers.conic.hypograph import Hypograph
+from oedcone.solvers.conic.scope import Form
+
+REGULARISING_WEIGHT = 1e-12
+"""Added to every weight, so that even a singular design has a gradient to serve as a witness."""
 
 
 class Formulation:
-    """`problem` maximises the program's value; `weights` is its w, of the program's length.
+    """A program in one conic form.
 
-    With `runs`, `counts` is an integer variable and w is counts/N.
+    `problem` is the cvxpy problem that maximises the program's value, and `weights` is the
+    expression in it for the weights of all candidates. The variable behind that belongs to the
+    presolved program: it holds the weights above their lower bounds, or for an exact design the
+    whole numbers of runs.
     """
 
-    def __init__(self, program: Program, form: str) -> None:
-        self._presolved = presolved = program.presolved()
-        inner, polytope = presolved.program, presolved.program.polytope
-        self._variable = cp.Variable(inner.size, name="w", integer=program.runs is not None)
-        runs = program.runs or 1
-        self._free = self._variable / runs if program.runs else self._variable
-        self.weights: Any = self._free
-        if presolved.index is not None:
-            place = sparse.eye_array(program.size, format="csc")[:, presolved.index]
-            self.weights = place @ self._free + program.polytope.bounds(np.arange(program.size))[0]
+    def __init__(self, program: Program, form: Form) -> None:
+        self._presolved = program.presolved()
+        inner = self._presolved.program
+        runs = program.runs
+        self._variable = cp.Variable(inner.size, name="w", integer=runs is not None)
+        inner_weights = self._variable / runs if runs else self._variable
+        self.weights: cp.Expression = inner_weights
+        if self._presolved.index is not None:
+            scatter = sparse.eye_array(program.size, format="csc")[:, self._presolved.index]
+            lower, _ = program.polytope.bounds(np.arange(program.size))
+            self.weights = scatter @ inner_weights + lower
 
-        constraints = [self._variable >= 0, cp.sum(self._variable) == polytope.total * runs]
-        if polytope.upper is not None:
-            capped = np.flatnonzero(polytope.upper < polytope.total)
-            if len(capped):
-                constraints.append(self._variable[capped] <= polytope.upper[capped] * runs)
-        for equal in (False, True):
-            chosen = np.flatnonzero(polytope.equal == equal)
-            if len(chosen):
-                left, right = polytope.rows[chosen] @ self._variable, polytope.rhs[chosen] * runs
-                constraints.append(left == right if equal else left <= right)
-        build = partial(forms.socp, runs=program.runs) if form == "socp" else getattr(forms, form)
-        self._parts = [build(term, self._free) for term in inner.terms]
-        objective, self._objectives = self._combine(inner)
-        cones = [constraint for part in self._parts for constraint in part.constraints]
-        self.problem = cp.Problem(cp.Maximize(objective), [*constraints, *cones, *self._objectives])
-
-    def _combine(self, program: Program) -> tuple[Any, list[Any]]:
-        """The objective, and one vector constraint that ties the terms to the aims."""
-        if program.single:
-            return self._parts[0].level, []
-        powers, goals = program.objectives.powers, program.objectives.goals
-        levels = cp.hstack([part.level for part in self._parts])
-        offsets = program.objectives.offsets + powers @ [part.log_unit for part in self._parts]
-        offsets[:goals] -= offsets[:goals].min()
-        objective, is_goal = cp.Variable(name="value"), np.arange(len(offsets)) < goals
-        self._logs = not program.runs and not (powers.max(axis=1) == 1).all()
-        if self._logs:
-            return objective, [objective * is_goal <= powers @ cp.log(levels) + offsets]
-        # Without logarithms, mixed-integer solvers take the model too.
-        means = [
-            levels[row.argmax()] if row.max() == 1 else cp.geo_mean(levels[row > 0], row[row > 0])
-            for row in powers
-        ]
-        self._needs = np.exp(-offsets)
-        return objective, [
-            cp.multiply(self._needs, objective * is_goal + ~is_goal) <= cp.hstack(means)
-        ]
+        constraints = _polytope_constraints(inner.polytope, self._variable, runs or 1)
+        self._hypographs = [_hypograph(form, term, inner_weights, runs) for term in inner.terms]
+        for hypograph in self._hypographs:
+            constraints += hypograph.constraints
+        self._multiobjective = None if inner.single else _Multiobjective(inner, self._hypographs)
+        if self._multiobjective is None:
+            value = self._hypographs[0].level
+        else:
+            value = self._multiobjective.value
+            constraints.append(self._multiobjective.constraint)
+        self.problem = cp.Problem(cp.Maximize(value), constraints)
 
     def design(self) -> tuple[Array, Array]:
-        """The solver's design on the original candidates."""
-        return self._presolved.design(*self._inner_design())
-
-    def _inner_design(self) -> tuple[Array, Array]:
-        found, program = self._variable.value, self._presolved.program
-        if found is None or not np.isfinite(found).all() or found.max() <= 0:
-            raise SolverError("The conic solver returned no weights.")
-        if program.runs:
-            found = np.round(found) / program.runs
-        index = np.flatnonzero(found > 0)
-        return index, found[index]
+        """After a solve, the support among the original candidates and its weights."""
+        return self._presolved.design(*self._presolved_design())
 
     def solution(self, reason: str) -> Solution:
-        """The weights, with the dual solution as the witness."""
-        index, weights = self._inner_design()
-        return Solution(index, weights, self._witness(index, weights), reason).lifted(
-            self._presolved
-        )
+        """After a solve, the design with the dual solution as its witness."""
+        index, weights = self._presolved_design()
+        solution = Solution(index, weights, self._witness(index, weights), reason)
+        return solution.lifted(self._presolved)
+
+    def _presolved_design(self) -> tuple[Array, Array]:
+        weights = self._variable.value
+        if weights is None or not np.isfinite(weights).all() or weights.max() <= 0:
+            raise SolverError("The conic solver returned no weights.")
+        runs = self._presolved.program.runs
+        if runs:
+            weights = np.round(weights) / runs
+        index = np.flatnonzero(weights > 0)
+        return index, weights[index]
 
     def _witness(self, index: Array, weights: Array) -> Witness:
+        """The witness from the duals, or the design's gradient if the solver gives no duals."""
         program = self._presolved.program
-        if self.problem.constraints[0].dual_value is None:  # This solver gives no duals.
-            everywhere = np.full(program.size, 1e-12)
-            everywhere[index] += weights
-            return Expansion(program, everywhere).witness()
-        mix = np.ones(1)
-        if self._objectives:
-            mix = np.maximum(np.ravel(self._objectives[0].dual_value), 0.0)
-            if not self._logs:
-                mix = mix * self._needs
-                mix[program.objectives.goals :] /= self.problem.objective.value
-            mix = mix / mix[: program.objectives.goals].sum()
-        factors, emphases = [], []
-        for part, term, exponent in zip(
-            self._parts, program.terms, mix @ program.objectives.powers, strict=True
+        if self.problem.constraints[0].dual_value is None:
+            positive_weights = np.full(program.size, REGULARISING_WEIGHT)
+            positive_weights[index] += weights
+            return Expansion(program, positive_weights).witness()
+        mix = np.ones(1) if self._multiobjective is None else self._multiobjective.read_mix()
+        exponents = mix @ program.objectives.powers
+        factors, point_weights = [], []
+        for hypograph, term, exponent in zip(
+            self._hypographs, program.terms, exponents, strict=True
         ):
-            factor, emphasis = part.read()
+            factor, on_points = hypograph.read_witness()
+            # The certificate's bound is tightest if each term's tr(MW) equals its exponent.
             trace = float(np.square(term.candidates.root(index, weights) @ factor).sum())
             factors.append(factor * math.sqrt(exponent / trace) if trace > 0 else factor)
-            emphases.append(emphasis)
-        return Witness(tuple(factors), mix, None, tuple(emphases))
+            point_weights.append(on_points)
+        return Witness(tuple(factors), mix, None, tuple(point_weights))
 
 
-def cone_sizes(problem: Any) -> list[tuple[str, int, int]]:
-    """(kind of cone, dimension, how many) for the constraints of a cvxpy problem."""
-    found: Counter[tuple[str, int]] = Counter()
+def _hypograph(form: Form, term: Term, weights: cp.Expression, runs: int | None) -> Hypograph:
+    if form == "lp":
+        return lp.hypograph(term, weights)
+    if form == "socp":
+        return socp.hypograph(term, weights, runs)
+    return sdp.hypograph(term, weights)
+
+
+def _polytope_constraints(
+    polytope: Polytope, variable: cp.Variable, scale: int
+) -> list[cp.Constraint]:
+    """State that variable/scale lies in a presolved polytope."""
+    constraints = [variable >= 0, cp.sum(variable) == polytope.total * scale]
+    if polytope.upper is not None:
+        bounded = np.flatnonzero(polytope.upper < polytope.total)
+        if len(bounded):
+            constraints.append(variable[bounded] <= polytope.upper[bounded] * scale)
+    for equal in (False, True):
+        chosen = np.flatnonzero(polytope.equal == equal)
+        if len(chosen):
+            left, right = polytope.rows[chosen] @ variable, polytope.rhs[chosen] * scale
+            constraints.append(left == right if equal else left <= right)
+    return constraints
+
+
+class _Multiobjective:
+    """Ties the terms' levels to the objectives and the efficiency constraints of a program.
+
+    `constraint` has an entry for each. It keeps `value` below every objective, and every efficiency
+    above its limit.
+    """
+
+    def __init__(self, program: Program, hypographs: list[Hypograph]) -> None:
+        powers = program.objectives.powers
+        self._objective_count = count = program.objectives.goals
+        levels = cp.hstack([hypograph.level for hypograph in hypographs])
+        log_units = [hypograph.log_unit for hypograph in hypographs]
+        offsets = program.objectives.offsets + powers @ log_units
+        offsets[:count] -= offsets[:count].min()  # This keeps the value of order 1.
+        is_objective = np.arange(len(offsets)) < count
+        self.value = cp.Variable(name="value")
+
+        # Logarithms are the simplest way to state a mean of several terms, but mixed-integer
+        # solvers do not take them.
+        has_means = not (powers.max(axis=1) == 1).all()
+        self._in_logs = has_means and not program.runs
+        if self._in_logs:
+            self.constraint = self.value * is_objective <= powers @ cp.log(levels) + offsets
+        else:
+            means = [_weighted_geometric_mean(levels, exponents) for exponents in powers]
+            self._scales = np.exp(-offsets)
+            required = cp.multiply(self._scales, self.value * is_objective + ~is_objective)
+            self.constraint = required <= cp.hstack(means)
+
+    def read_mix(self) -> Array:
+        """After a solve, the constraint's multipliers on the log scale: the witness's mix."""
+        mix = np.maximum(np.ravel(self.constraint.dual_value), 0.0)
+        if not self._in_logs:
+            mix = mix * self._scales
+            mix[self._objective_count :] /= self.value.value
+        return np.asarray(mix / mix[: self._objective_count].sum())
+
+
+def _weighted_geometric_mean(levels: cp.Expression, exponents: Array) -> cp.Expression:
+    if exponents.max() == 1:
+        return levels[exponents.argmax()]
+    return cp.geo_mean(levels[exponents > 0], exponents[exponents > 0])
+
+
+def cone_sizes(problem: cp.Problem) -> list[tuple[str, int, int]]:
+    """The cones of a cvxpy problem, as rows of (kind, dimension, how many)."""
+    counts: Counter[tuple[str, int]] = Counter()
     for constraint in problem.constraints:
         if isinstance(constraint, cp.SOC):
-            found["second-order", constraint.cone_sizes()[0]] += constraint.num_cones()
+            counts["second-order", constraint.cone_sizes()[0]] += constraint.num_cones()
         elif isinstance(constraint, cp.PSD):
-            found["positive semidefinite", constraint.shape[0]] += 1
+            counts["positive semidefinite", constraint.shape[0]] += 1
         elif not all(argument.is_affine() for argument in constraint.args):
-            found["other convex", 1] += constraint.size
+            counts["other convex", 1] += constraint.size
         else:
             kind = "zero" if isinstance(constraint, cp.constraints.Equality) else "non-negative"
-            found[kind, 1] += constraint.size
+            counts[kind, 1] += constraint.size
     for variable in problem.variables():
         if variable.attributes["PSD"]:
-            found["positive semidefinite", variable.shape[0]] += 1
-    return [(kind, size, count) for (kind, size), count in found.items()]
+            counts["positive semidefinite", variable.shape[0]] += 1
+    return [(kind, size, count) for (kind, size), count in counts.items()]
 
 
-def extended(problem: Any, extra: Any) -> Any:
-    """`problem` with more constraints; `extra` itself if it is a problem; None if it is neither."""
-    if extra is None or isinstance(extra, cp.Problem):
-        return extra or problem
-    listed = list(extra) if isinstance(extra, list | tuple) else [extra]
-    if not all(isinstance(constraint, cp.Constraint) for constraint in listed):
+def extended(problem: cp.Problem, extra: object) -> cp.Problem | None:
+    """The problem to solve, given what a user added; None if `extra` is of no known kind.
+
+    `extra` may be None, a constraint, a list or tuple of constraints, or a problem to use instead.
+    """
+    if extra is None:
+        return problem
+    if isinstance(extra, cp.Problem):
+        return extra
+    added = list(extra) if isinstance(extra, list | tuple) else [extra]
+    if not all(isinstance(constraint, cp.Constraint) for constraint in added):
         return None
-    return cp.Problem(problem.objective, [*problem.constraints, *listed])
+    return cp.Problem(problem.objective, [*problem.constraints, *added])

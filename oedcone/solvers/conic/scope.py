@@ -1,4 +1,4 @@
-"""Which conic form takes which program, and up to what size. Needs no cvxpy."""
+"""Which conic form takes which program, and up to what size. This module does not import cvxpy."""
 
 from typing import Literal, get_args
 
@@ -13,16 +13,20 @@ Form = Literal["lp", "socp", "sdp"]
 FORMS: tuple[Form, ...] = get_args(Form)
 
 MAX_ENTRIES = 5e7
-"""Non-zeros in the conic data and in the solver's dense blocks: several gigabytes at the most."""
+"""The most non-zeros in the conic data and the solver's dense blocks: several gigabytes."""
+
+OVERHEAD_ENTRIES = 10
+"""A rough allowance, beside a candidate's regressors, for the entries of its cones and bounds."""
+
+ENTRIES_PER_PREDICTION_POINT = 1e4
+"""A rough allowance for the cvxpy objects that the SOCP builds for each prediction point of G."""
 
 
-def form_refusal(form: str, program: Program) -> str | None:
-    """Why this form cannot state the program, or would not fit in memory."""
-    criteria = [term.criterion for term in program.terms]
-    if form == "lp":
-        if reason := elfving_refusal(program):
-            return reason
-    elif form == "socp" and not all(_is_quadratic(criterion) for criterion in criteria):
+def form_refusal(form: Form, program: Program) -> str | None:
+    """Why this form cannot state the program or would not fit in memory; None if it can."""
+    if form == "lp" and (reason := elfving_refusal(program)):
+        return reason
+    if form == "socp" and not all(_has_socp_form(term.criterion) for term in program.terms):
         return "second-order cones express D, A, I, c and G, but not E or Phi(p)"
     entries = model_entries(form, program)
     if entries > MAX_ENTRIES:
@@ -34,7 +38,7 @@ def form_refusal(form: str, program: Program) -> str | None:
 
 
 def elfving_refusal(program: Program) -> str | None:
-    """Why Elfving's linear programme does not apply."""
+    """Why Elfving's linear programme does not apply, or None if it does."""
     term = program.single
     if term is None or not isinstance(term.criterion, Kiefer) or len(term.criterion.sizes) > 1:
         return "Elfving's linear programme is for the c criterion of one model"
@@ -45,22 +49,31 @@ def elfving_refusal(program: Program) -> str | None:
     return None
 
 
-def _is_quadratic(criterion: InformationFunction) -> bool:
+def _has_socp_form(criterion: InformationFunction) -> bool:
+    """Whether this is G, D (p = 0), or one of A, I and c (p = −1)."""
     return not isinstance(criterion, Kiefer) or criterion.p in (0, -1)
 
 
-def model_entries(form: str, program: Program) -> float:
-    """An estimate of the model's size. A PSD cone of order s costs a dense block of (s²/2)²."""
+def model_entries(form: Form, program: Program) -> float:
+    """An estimate of the number of entries that a solver would store for the model."""
     entries = 0.0
     for candidates, criterion in program.terms:
         n, k = criterion.span.shape
         points = len(criterion.labels) if isinstance(criterion, WorstVariance) else 0
         if form == "sdp":
-            spectral = isinstance(criterion, Kiefer) and criterion.smooth
-            blocks = 2 * k if spectral and not _is_quadratic(criterion) else 0
-            order = n + k if _is_quadratic(criterion) else n
-            entries += (program.size + points) * (n * n / 2 + 10)
-            entries += (order**2 / 2) ** 2 + blocks * (k * k / 2) ** 2
+            entries += (program.size + points) * (n * n / 2 + OVERHEAD_ENTRIES)
+            entries += _dense_block_entries(criterion)
         else:
-            entries += program.size * candidates.responses * (n + 10) * (points or k) + points * 1e4
+            target_columns = points or k
+            coefficients = program.size * candidates.responses * target_columns
+            entries += coefficients * (n + OVERHEAD_ENTRIES) + points * ENTRIES_PER_PREDICTION_POINT
     return entries
+
+
+def _dense_block_entries(criterion: InformationFunction) -> float:
+    """The entries for a criterion's semidefinite cones. One of order s costs about (s²/2)²."""
+    n, k = criterion.span.shape
+    if _has_socp_form(criterion):  # The information matrix is bordered by k rows and columns.
+        return float(((n + k) ** 2 / 2) ** 2)
+    eigenvalue_cones = 2 * k if criterion.smooth else 0  # Phi(p) needs these, and E does not.
+    return float((n**2 / 2) ** 2 + eigenvalue_cones * (k * k / 2) ** 2)

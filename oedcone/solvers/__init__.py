@@ -1,4 +1,18 @@
-"""Solver objects: a method with its options, to pass to `Problem.solve`."""
+"""Solver objects: a method together with its options.
+
+`Problem.solve` takes a method by name, such as "away-step", and then uses its default options. To
+set options, pass one of these objects in place of the name.
+
+`Round`, `KLExchange`, `BranchAndBound` and `MISOCP` find exact designs, which give each candidate
+a whole number of runs. The others find approximate designs, which give each candidate a weight.
+
+Examples
+--------
+>>> import oedcone as oed
+>>> problem = oed.Problem(oed.Space.grid(x=[-1, 0, 1]), oed.Linear.quadratic(), oed.D())
+>>> problem.solve(oed.solvers.InteriorPoint(shrink=0.2)).method
+'interior-point'
+"""
 
 from oedcone.solvers.conic import Conic
 from oedcone.solvers.conic.mixed_integer import MISOCP

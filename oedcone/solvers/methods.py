@@ -71,23 +71,25 @@ METHODS: dict[str, Solver] = {
         MISOCP(),
     )
 }
+"""Every method by its name, with default options, in the order in which users see them listed."""
 
 
 def resolve(method: object) -> Solver | None:
-    """The solver for a name or a solver object; None for "auto"."""
+    """The solver for what a user gave as `method`, or None for "auto"."""
     if isinstance(method, Solver):
         return method
     if isinstance(method, type) and issubclass(method, Solver):
         raise SpecificationError(f"Pass a solver object: {method.__name__}(), with parentheses.")
     if isinstance(method, str):
+        if method == "auto":
+            return None
+        if method in METHODS:
+            return METHODS[method]
         outer, _, inner = method.partition("+")
-        if method == "auto" or method in METHODS:
-            return METHODS.get(method)
         if outer == "working-set" and inner in METHODS:
             return WorkingSet(METHODS[inner])
-    near = difflib.get_close_matches(str(method).lower(), METHODS, 1)
+    similar = difflib.get_close_matches(str(method).lower(), METHODS, 1)
+    suggestion = f"Did you mean {similar[0]!r}? " if similar else ""
     raise SpecificationError(
-        f"There is no method {method!r}. "
-        + (f"Did you mean {near[0]!r}? " if near else "")
-        + f"The methods are auto, {', '.join(METHODS)}."
+        f"There is no method {method!r}. {suggestion}The methods are auto, {', '.join(METHODS)}."
     )

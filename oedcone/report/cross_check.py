@@ -10,76 +10,117 @@ from oedcone.core.certify import FalseClaim
 from oedcone.display.blocks import Block, Displayed, Heading, Table, number
 from oedcone.report.certificate import percent
 from oedcone.report.result import Result
+from oedcone.tracebacks import public_class
+
+LEAST_EXCESS = 1e-7
+"""A value may exceed another method's bound by this share, or by a tenth of `tol` if that is more.
+
+Constraints hold only to a tolerance, and a design can gain that much by using it.
+"""
 
 
 class Trial(NamedTuple):
+    """One method's attempt: its kind ("built-in" or "conic"), its result or error, and its time."""
+
     kind: str
     found: Result | Exception
     seconds: float
 
 
+@public_class
 class CrossCheck(Displayed):
-    """What `Problem.cross_check` returns."""
+    """The results of several independent methods on one problem, and whether they agree.
+
+    Get it from `Problem.cross_check`.
+
+    Examples
+    --------
+    >>> import oedcone as oed
+    >>> problem = oed.Problem(oed.Space.grid(x=[-1, 0, 1]), oed.Linear("x"), oed.D())
+    >>> check = problem.cross_check(["working-set", "sdp"])
+    >>> check.agree, list(check.results)
+    (True, ['working-set', 'sdp'])
+    """
 
     def __init__(self, trials: dict[str, Trial], tol: float, absent: str | None) -> None:
-        self._trials, self._tol, self._absent = trials, tol, absent
+        self._trials = trials
+        self._tol = tol
+        self._absent = absent  # A note that one kind of method did not take part.
 
     @property
     def results(self) -> dict[str, Result]:
-        """The result of each method that did not fail."""
-        return {k: t.found for k, t in self._trials.items() if isinstance(t.found, Result)}
+        """The result of each method that did not fail, by the method's name."""
+        return {
+            name: trial.found
+            for name, trial in self._trials.items()
+            if isinstance(trial.found, Result)
+        }
 
     @property
     def conflicts(self) -> list[str]:
-        """What keeps the methods from agreeing."""
-        found = [str(t.found) for t in self._trials.values() if isinstance(t.found, FalseClaim)]
-        for (a, first), (b, second) in itertools.permutations(self.results.items(), 2):
-            # The slack is what a design may gain within the tolerances of its constraints.
-            if first.value > second.certificate.upper_bound * (1 + max(1e-7, self._tol / 10)):
-                found.append(f"The design of {a} beats the bound of {b}.")
-            elif second.value < first.value * (1 - 2 * self._tol):
-                gap = 1 - second.value / first.value
-                found.append(f"The value of {b} is below that of {a} by {gap:.2g} of it.")
-        if len(self.results) < 2:
-            found.append("Fewer than two methods gave a result, so there is nothing to compare.")
-        return found
+        """A sentence for each reason why the methods do not agree. It is empty if they do."""
+        results = self.results
+        conflicts = [
+            str(trial.found)
+            for trial in self._trials.values()
+            if isinstance(trial.found, FalseClaim)
+        ]
+        excess = max(LEAST_EXCESS, self._tol / 10)
+        for (name, result), (other_name, other) in itertools.permutations(results.items(), 2):
+            if result.value > other.certificate.upper_bound * (1 + excess):
+                conflicts.append(f"The design of {name} beats the bound of {other_name}.")
+            elif other.value < result.value * (1 - 2 * self._tol):
+                gap = 1 - other.value / result.value
+                conflicts.append(
+                    f"The value of {other_name} is below that of {name} by {gap:.2g} of it."
+                )
+        if len(results) < 2:
+            conflicts.append(
+                "Fewer than two methods gave a result, so there is nothing to compare."
+            )
+        return conflicts
 
     @property
     def agree(self) -> bool:
-        """Whether there are two or more results, with values within 2·tol and each other's bounds.
+        """Whether at least two methods gave a result, and no results conflict.
 
-        Weights are not compared: optimal ones need not be unique.
+        The values must differ by no more than the share 2·`tol`, and none may beat another
+        method's upper bound. No method may claim success with an infeasible design. The weights
+        are not compared, as several designs can be optimal.
         """
         return not self.conflicts
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row per method: kind, value, efficiency_bound, support, seconds and status."""
-        rows: dict[str, tuple[object, ...]] = {}
-        for name, (kind, found, seconds) in self._trials.items():
-            if isinstance(found, Result):
-                status = "optimal" if found.is_optimal else found.stop_reason
-                rows[name] = (
-                    kind,
-                    found.value,
-                    found.efficiency_bound,
-                    len(found.design),
-                    seconds,
-                    status,
-                )
-            else:
-                rows[name] = (kind, np.nan, np.nan, pd.NA, seconds, f"failed: {found}")
+        """A row for each method, including those that failed.
+
+        The columns are `kind` ("built-in" or "conic"), `value`, `efficiency_bound`, `support` (the
+        number of points in the design), `seconds` and `status`.
+        """
+        rows = {name: _row(trial) for name, trial in self._trials.items()}
         columns = ["kind", "value", "efficiency_bound", "support", "seconds", "status"]
         frame = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
         return frame.astype({"support": "Int64"}).rename_axis("method")
 
     def _blocks(self) -> list[Block]:
         table = self.table
+        bounds = table["efficiency_bound"]
         shown = table.assign(
             value=[number(value, 9) for value in table["value"]],
-            efficiency_bound=["" if np.isnan(b) else percent(b) for b in table["efficiency_bound"]],
+            efficiency_bound=["" if np.isnan(bound) else percent(bound) for bound in bounds],
             seconds=table["seconds"].round(3),
         )
         verdict = "the methods agree" if self.agree else "no agreement"
-        notes = [*self.conflicts, *([self._absent] if self._absent else [])]
+        notes = self.conflicts
+        if self._absent:
+            notes.append(self._absent)
         return [Heading(f"Cross-check: {verdict}"), Table(shown, labelled=True), *notes]
+
+
+def _row(trial: Trial) -> tuple[object, ...]:
+    """A method's row of `CrossCheck.table`."""
+    kind, found, seconds = trial
+    if not isinstance(found, Result):
+        return kind, np.nan, np.nan, pd.NA, seconds, f"failed: {found}"
+    status = "optimal" if found.is_optimal else found.stop_reason
+    return kind, found.value, found.efficiency_bound, len(found.design), seconds, status

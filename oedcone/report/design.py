@@ -1,13 +1,13 @@
 """A design: its support points with their weights or counts, and its run sheet."""
 
 import os
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from oedcone.core.arguments import check_count
-from oedcone.core.linalg import Array
 from oedcone.display.blocks import Block, Displayed, Heading, Table, counted
 from oedcone.display.wording import unknown
 from oedcone.errors import SpecificationError
@@ -15,21 +15,56 @@ from oedcone.tables.columns import own_column
 from oedcone.tables.writing import write_table
 from oedcone.tracebacks import public_class
 
+Blocks: TypeAlias = str | list[str] | tuple[str, ...]
+"""The name of the column that defines blocks, or the names of several."""
+
 
 @public_class
 class Design(Displayed):
-    """The points to run, and how often. Get one from `Result.design`."""
+    """The points to run, and how often. Get one from `Result.design`.
 
-    def __init__(self, points: pd.DataFrame, weights: Array, counts: Array | None) -> None:
-        self._points, self._weights, self._counts = points, weights, counts
+    An *exact* design has a whole number of runs at each point, and so can be carried out. An
+    *approximate* design has only weights, which are shares of the runs. The `len` of a design is
+    the number of its points.
+
+    Parameters
+    ----------
+    points : pandas.DataFrame
+        A row for each point that the design uses, indexed by the number of the candidate.
+    weights : numpy.ndarray
+        The share of the runs at each point.
+    counts : numpy.ndarray or None
+        The number of runs at each point. The design is exact if these are integers.
+
+    Examples
+    --------
+    >>> import oedcone as oed
+    >>> problem = oed.Problem(oed.Space.grid(dose=[0, 5, 10]), oed.Linear("dose"), oed.D(), runs=4)
+    >>> problem.solve().design
+    Design: 4 runs at 2 points
+      dose  weight  count
+         0     0.5      2
+        10     0.5      2
+    """
+
+    def __init__(
+        self,
+        points: pd.DataFrame,
+        weights: NDArray[np.floating],
+        counts: NDArray[np.integer] | NDArray[np.floating] | None,
+    ) -> None:
+        self._points = points
+        self._weights = weights
+        self._counts = counts
         self._is_exact = counts is not None and counts.dtype.kind == "i"
 
     @property
     def table(self) -> pd.DataFrame:
-        """The support points, indexed by candidate, with `weight` and, if exact, `count`.
+        """The design's points, indexed by candidate, with their `weight` and any `count` of runs.
 
-        A relaxed runs="free" design has a fractional `count`.
-        If the space has a column of either name, ours gets a trailing underscore.
+        An exact design has the `count` column. So does the relaxation of a problem with
+        `runs="free"`, whose counts are fractions. If the space has a column of either name, the
+        design's column gets a trailing underscore.
         """
         table = self._points.rename_axis("candidate")
         table[own_column("weight", self._points.columns)] = self._weights.copy()
@@ -40,10 +75,36 @@ class Design(Displayed):
     def __len__(self) -> int:
         return len(self._points)
 
-    def run_sheet(self, seed: int = 0, blocks: Any = None) -> pd.DataFrame:
-        """One row per run, numbered in random order.
+    def run_sheet(self, seed: int = 0, blocks: Blocks | None = None) -> pd.DataFrame:
+        """List the runs of an exact design in the random order in which to carry them out.
 
-        `blocks` names a column, or several: the runs are then in random order within each block.
+        Parameters
+        ----------
+        seed : int, default 0
+            Chooses the random order. The same seed gives the same sheet.
+        blocks : str or list of str, optional
+            The column or columns that define blocks, such as the day. The runs of a block then
+            stay together, and are in random order within it.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each run. The column `run` numbers them from 1, and the space's columns
+            follow.
+
+        Raises
+        ------
+        SpecificationError
+            If the design is approximate, or has no such column to block by.
+
+        Examples
+        --------
+        >>> import oedcone as oed
+        >>> space = oed.Space.grid(dose=[0, 5, 10], day=["Mon", "Tue"])
+        >>> design = oed.Problem(space, oed.Linear("dose + day"), oed.D(), runs=4).solve().design
+        >>> sheet = design.run_sheet(seed=1, blocks="day")
+        >>> list(sheet.columns), sheet["day"].tolist()
+        (['run', 'dose', 'day'], ['Mon', 'Mon', 'Tue', 'Tue'])
         """
         if self._counts is None or not self._is_exact:
             raise SpecificationError(
@@ -51,41 +112,74 @@ class Design(Displayed):
                 " problem.replace(runs=N).solve()."
             )
         check_count("seed", seed)
-        order = np.random.default_rng(seed).permutation(
-            np.repeat(np.arange(len(self)), self._counts)
-        )
-        sheet = self._labelled().iloc[order]
+        point_of_run = np.repeat(np.arange(len(self)), np.asarray(self._counts, dtype=np.intp))
+        order = np.random.default_rng(seed).permutation(point_of_run)
+        sheet = self._without_index(self._points.rename_axis("candidate")).iloc[order]
         if blocks is not None:
+            columns = list(sheet.columns)
             names = list(blocks) if isinstance(blocks, list | tuple) else [blocks]
             for name in names:
-                if name not in list(sheet.columns):
-                    raise unknown("column", name, list(sheet.columns), " to block by")
+                if name not in columns:
+                    raise unknown("column", name, columns, " to block by")
             sheet = sheet.sort_values(names, kind="stable")
         sheet = sheet.reset_index(drop=True)
         sheet.insert(0, own_column("run", sheet.columns), np.arange(1, len(sheet) + 1))
         return sheet
 
-    def _labelled(self) -> pd.DataFrame:
-        """The points; those of bare regressors are known by their number alone."""
-        bare = self._points.shape[1] == 0
-        return self._points.rename_axis("candidate").reset_index(drop=not bare)
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        seed: int = 0,
+        blocks: Blocks | None = None,
+    ) -> None:
+        """Write an exact design's run sheet, or an approximate design's table, to a file.
 
-    def save(self, path: str | os.PathLike[str], *, seed: int = 0, blocks: Any = None) -> None:
-        """Write the run sheet, or an approximate design's table, as .csv, .tsv or .xlsx.
+        `Problem.evaluate` reads the file back, and a problem takes a saved run sheet as its
+        `existing` runs. If writing fails, a file that was already there stays as it was.
 
-        `Problem.evaluate` and `existing` read the file back. A failed write changes nothing.
+        Parameters
+        ----------
+        path : str or path
+            Where to write. The name ends in .csv, .tsv or .xlsx, which chooses the format.
+        seed : int, default 0
+            Chooses the random order of the runs, as in `run_sheet`.
+        blocks : str or list of str, optional
+            The column or columns that define blocks, as in `run_sheet`.
+
+        Raises
+        ------
+        SpecificationError
+            If `blocks` is given for an approximate design.
+
+        Examples
+        --------
+        >>> import oedcone as oed
+        >>> problem = oed.Problem(oed.Space.grid(x=[0, 5, 10]), oed.Linear("x"), oed.D(), runs=4)
+        >>> problem.solve().design.save("runs.csv")
+        >>> problem.evaluate("runs.csv").is_optimal
+        True
         """
         if self._is_exact or blocks is not None:
             write_table(self.run_sheet(seed, blocks), path)
         else:
-            write_table(self.table.reset_index(drop=self._points.shape[1] > 0), path)
+            write_table(self._without_index(self.table), path)
+
+    @property
+    def _has_no_factors(self) -> bool:
+        """Whether the points are rows of bare regressors, which are known by their number alone."""
+        return self._points.shape[1] == 0
+
+    def _without_index(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Drop the candidates' numbers, or make them a column if nothing else tells the points."""
+        return table.reset_index(drop=not self._has_no_factors)
 
     def _summary(self) -> str:
-        runs = "" if self._counts is None else f"{self._counts.sum():.8g} runs at "
-        return runs + counted(len(self), "point")
+        points = counted(len(self), "point")
+        return points if self._counts is None else f"{self._counts.sum():.8g} runs at {points}"
 
     def _table(self) -> Table:
-        return Table(self.table, labelled=self._points.shape[1] == 0)
+        return Table(self.table, labelled=self._has_no_factors)
 
     def _blocks(self) -> list[Block]:
         return [Heading(f"Design: {self._summary()}"), self._table()]

@@ -1,4 +1,4 @@
-"""Progress display, time limits and Ctrl-C for one solve."""
+"""What surrounds one solve: its tolerance, its time limit, a status line and Ctrl-C."""
 
 import math
 import numbers
@@ -6,70 +6,108 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
 
 from oedcone.core.arguments import check_count
 from oedcone.errors import SpecificationError
 from oedcone.report.certificate import percent
 from oedcone.solvers.base import Control
 
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
 QUIET_SECONDS = 2.0
+"""Unless it is asked for, the status line appears only once a solve has lasted this long."""
+
+REDRAW_SECONDS = 0.2
+"""The status line is redrawn no more often, as an iteration can take less time than drawing."""
 
 
-def check_tol(tol: Any) -> float:
+def check_tol(tol: object) -> float:
+    """Return the tolerance as a float, or refuse it."""
     if not isinstance(tol, numbers.Real) or not 0 < float(tol) < 1:
         raise SpecificationError(f"tol must lie between 0 and 1: got {tol!r}.")
     return float(tol)
 
 
-class _Bar:
-    """A status line that appears once a solve has lasted `delay` seconds."""
+@contextmanager
+def running(
+    tol: float,
+    time_limit: float | None,
+    seed: int,
+    progress: bool | Callable[[dict[str, float]], object] | None,
+) -> Iterator[Control]:
+    """Check the options of a solve, and yield the `Control` that its solver obeys."""
+    check_count("seed", seed)
+    deadline = _deadline(time_limit)
+    if not (progress is None or isinstance(progress, bool) or callable(progress)):
+        raise SpecificationError(f"progress must be True, False or a function: got {progress!r}.")
+    report = progress if callable(progress) else None
+    control = Control(check_tol(tol), int(seed), deadline, report)
+    with ExitStack() as stack:
+        if progress is True or (progress is None and _is_interactive()):
+            status_line = _StatusLine(delay=0.0 if progress else QUIET_SECONDS)
+            control.report = status_line
+            stack.callback(status_line.close)
+        stack.enter_context(_stopping_at_ctrl_c(control))
+        yield control
 
-    def __init__(self, delay: float) -> None:
-        self.delay, self.bar = delay, None
 
-    def __call__(self, row: dict[str, Any]) -> None:
-        if self.bar is None and row["seconds"] >= self.delay:
-            from tqdm import tqdm
+def _deadline(time_limit: object) -> float:
+    """The reading of the performance counter at which the time is up."""
+    if time_limit is None:
+        return math.inf
+    if not (isinstance(time_limit, numbers.Real) and float(time_limit) >= 0):
+        raise SpecificationError(f"time_limit must be a number of seconds: got {time_limit!r}.")
+    return time.perf_counter() + float(time_limit)
 
-            self.bar = tqdm(bar_format="{desc}", leave=False, mininterval=0.2)
-        if self.bar is not None:
-            status = f"value {row['value']:.7g}, efficiency ≥ {percent(row['efficiency_bound'])}"
-            self.bar.set_description_str(f"{row['seconds']:.0f} s: {status}", refresh=False)
-            self.bar.update()
 
-    def close(self) -> None:
-        if self.bar is not None:
-            self.bar.close()
+def _is_interactive() -> bool:
+    """Whether this is a notebook or a terminal, where someone may be watching."""
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
 @contextmanager
-def running(tol: Any, time_limit: Any, seed: Any, progress: Any) -> Iterator[Control]:
-    """A Run whose solver stops at the first Ctrl-C. A second one raises as usual."""
-    check_count("seed", seed)
-    if time_limit is not None and not (
-        isinstance(time_limit, numbers.Real) and float(time_limit) >= 0
-    ):
-        raise SpecificationError(f"time_limit must be a number of seconds: got {time_limit!r}.")
-    if not (progress is None or isinstance(progress, bool) or callable(progress)):
-        raise SpecificationError(f"progress must be True, False or a function: got {progress!r}.")
-    deadline = math.inf if time_limit is None else time.perf_counter() + float(time_limit)
-    control = Control(check_tol(tol), int(seed), deadline, progress if callable(progress) else None)
-    with ExitStack() as stack:
-        prediction_regions = "ipykernel" in sys.modules or (
-            sys.stderr is not None and sys.stderr.isatty()
-        )
-        if progress is True or (progress is None and prediction_regions):
-            control.report = bar = _Bar(0.0 if progress else QUIET_SECONDS)
-            stack.callback(bar.close)
-        usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
-        if usual and threading.current_thread() is threading.main_thread():
+def _stopping_at_ctrl_c(control: Control) -> Iterator[None]:
+    """Let the first Ctrl-C ask the solver for its best design so far. A second raises as usual.
 
-            def interrupt(*_: object) -> None:
-                signal.signal(signal.SIGINT, signal.default_int_handler)
-                control.interrupt.set()
+    An application's own handler is left alone, and only the main thread can install one.
+    """
+    has_default_handler = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if not (has_default_handler and threading.current_thread() is threading.main_thread()):
+        yield
+        return
 
-            stack.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, interrupt))
-        yield control
+    def interrupt(*_: object) -> None:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        control.interrupt.set()
+
+    previous = signal.signal(signal.SIGINT, interrupt)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
+
+
+class _StatusLine:
+    """Shows the latest row of a solve's history, once the solve has lasted `delay` seconds."""
+
+    def __init__(self, delay: float) -> None:
+        self._delay = delay
+        self._bar: tqdm | None = None
+
+    def __call__(self, row: Mapping[str, float]) -> None:
+        if self._bar is None and row["seconds"] >= self._delay:
+            from tqdm import tqdm
+
+            self._bar = tqdm(bar_format="{desc}", leave=False, mininterval=REDRAW_SECONDS)
+        if self._bar is not None:
+            status = f"value {row['value']:.7g}, efficiency ≥ {percent(row['efficiency_bound'])}"
+            self._bar.set_description_str(f"{row['seconds']:.0f} s: {status}", refresh=False)
+            self._bar.update()
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()

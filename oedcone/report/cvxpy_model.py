@@ -1,13 +1,17 @@
-"""The cvxpy model of a problem, to read or to extend."""
+"""The cvxpy model of a problem, to read or to extend.
 
-from typing import Any
+cvxpy is slow to import, so the modules that need it are imported when a model is first built.
+"""
+
+from typing import Any, TypeAlias
 
 import pandas as pd
 
 from oedcone.compiler.compiled import CompiledProblem
 from oedcone.core.arguments import check_choice
-from oedcone.core.certify import certify
-from oedcone.core.solution import CONVERGED
+from oedcone.core.certify import CertifiedDesign, certify
+from oedcone.core.program import Program
+from oedcone.core.solution import CONVERGED, Solution
 from oedcone.core.threads import one_blas_thread
 from oedcone.display.blocks import Block, Displayed, Heading, Table, counted
 from oedcone.errors import InfeasibleError, SolverError, SpecificationError, UnsupportedError
@@ -15,99 +19,172 @@ from oedcone.report.certificate import Certificate
 from oedcone.report.evaluation import Evaluation
 from oedcone.report.result import Result
 from oedcone.solvers.base import Control
-from oedcone.solvers.conic.scope import FORMS, form_refusal
+from oedcone.solvers.conic.scope import FORMS, Form, form_refusal
 from oedcone.tracebacks import public_class
+
+CvxpyObject: TypeAlias = Any
+"""A problem, expression or constraint of cvxpy, whose classes only `solvers.conic` may import."""
 
 
 @public_class
 class CvxpyModel(Displayed):
-    """What `Problem.to_cvxpy` returns.
+    """A design problem as a cvxpy problem, to inspect or to extend by your own constraints.
 
-    `problem` is the cvxpy problem and `weights` the design's weights in it. To add constraints,
-    pass them to `result`, or build and solve a new cvxpy problem from `problem` and then call
-    `result`.
+    Get it from `Problem.to_cvxpy`. To add constraints, write them in terms of `weights` and pass
+    them to `result`. You can also build and solve a new cvxpy problem from `problem`, and call
+    `result` afterwards.
+
+    Attributes
+    ----------
+    problem : cvxpy.Problem
+        The problem that maximises the design's value.
+    weights : cvxpy.Expression
+        The design's weights in it, one for each candidate.
+
+    Examples
+    --------
+    >>> import oedcone as oed
+    >>> model = oed.Problem(oed.Space.grid(x=[-1, 0, 1]), oed.Linear("x"), oed.D()).to_cvxpy()
+    >>> model.weights.shape, model.problem.is_dcp()
+    ((3,), True)
     """
 
-    problem: Any
-    weights: Any
+    problem: CvxpyObject
+    weights: CvxpyObject
 
-    def __init__(self, compiled: CompiledProblem, form: str | None) -> None:
+    def __init__(self, compiled: CompiledProblem, form: Form | None) -> None:
         from oedcone.solvers.conic.model import Formulation
 
-        program = compiled.program
-        if form is None:  # Not the LP: it is valid only while no constraint is added.
-            form = "sdp" if form_refusal("socp", program) else "socp"
-        check_choice("form", form, FORMS)
-        if reason := form_refusal(form, program):
-            able = [other for other in FORMS if form_refusal(other, program) is None]
-            raise UnsupportedError(
-                f"The form {form!r} cannot state this problem: {reason}. "
-                + (
-                    f"These can: {', '.join(able)}."
-                    if able
-                    else "Use solve(), or fewer candidates."
-                )
-            )
-        self._compiled, self._form = compiled, form
-        self._formulation = Formulation(program, form)
-        self.problem, self.weights = self._formulation.problem, self._formulation.weights
-        if compiled.free:
+        self._compiled = compiled
+        self._form = _choose_form(form, compiled.program)
+        self._formulation = Formulation(compiled.program, self._form)
+        self.problem = self._formulation.problem
+        self.weights = self._formulation.weights
+        if compiled.free:  # The last weight stands for the runs that are not made.
             self.weights = self.weights[:-1]
 
-    def result(self, extra: Any = None, *, solver: str | None = None, tol: float = 1e-6) -> Result:
-        """The certified result of the model's solution.
+    def result(
+        self, extra: CvxpyObject = None, *, solver: str | None = None, tol: float = 1e-6
+    ) -> Result:
+        """Solve the model, and return its design with a bound on the efficiency.
 
-        `extra` is a list of further convex constraints, or a cvxpy problem built from this one.
-        The model is solved first (on Clarabel; with integers, on SCIP), unless it has a solution
-        and neither constraints nor a `solver` are given.
+        If the model already has a solution, and neither new constraints nor a `solver` are given,
+        that solution is used.
 
-        The bound is against the best design under the declared constraints alone. So it stays
-        true under added ones, and falls short of 1 by what they cost.
+        The bound compares with the best design under the problem's declared constraints alone. It
+        stays true under added constraints, and falls short of 1 by what they cost.
+
+        Parameters
+        ----------
+        extra : cvxpy.Constraint, list of them, or cvxpy.Problem, optional
+            Further convex constraints, or a cvxpy problem that was built from `problem`.
+        solver : str, optional
+            The name of a cvxpy solver. The default is "CLARABEL", or "SCIP" for an exact design.
+        tol : float, default 1e-6
+            The design counts as optimal if its efficiency is proven to be at least 1 − `tol`.
+
+        Returns
+        -------
+        Result
+            The design and its bound. `Certificate.ignores` lists the added constraints.
+
+        Raises
+        ------
+        InfeasibleError
+            If no design meets all the constraints.
+        SolverError
+            If the solver is missing, or ends without a usable design.
+
+        Examples
+        --------
+        >>> import oedcone as oed
+        >>> model = oed.Problem(oed.Space.grid(x=[-1, 0, 1]), oed.Linear("x"), oed.D()).to_cvxpy()
+        >>> result = model.result([model.weights[1] >= 0.36])
+        >>> result.weights.round(2), round(result.efficiency_bound, 2)
+        (array([0.32, 0.36, 0.32]), 0.8)
         """
-        from oedcone.solvers.conic import backend, model
+        from oedcone.solvers.conic.model import extended
 
-        control, program = Control(tol), self._compiled.program
-        problem = model.extended(self.problem, extra)
+        control = Control(tol)
+        compiled = self._compiled
+        problem = extended(self.problem, extra)
         if problem is None:
             raise SpecificationError(
                 "result() takes a list of cvxpy constraints, or a cvxpy problem."
             )
-        asked = solver is not None or (problem is not self.problem and problem.status is None)
-        reason = CONVERGED
         with one_blas_thread():
-            try:
-                if asked or (problem.status is None and self.weights.value is None):
-                    default = "CLARABEL" if program.runs is None else "SCIP"
-                    reason = backend.solve(problem, solver or default, {}, control)
-                solution = self._formulation.solution(reason)
-            except SolverError as error:
-                if "infeasible" in f"{error} {problem.status}":
-                    raise InfeasibleError(
-                        "No design meets the constraints of the cvxpy model."
-                    ) from error
-                raise
-            # Moving weight between points could break a constraint that only cvxpy knows.
-            certified = certify(program, solution, self._form, tol, reduce=False)
-            own = {constraint.id for constraint in self._formulation.problem.constraints}
-            added = tuple(str(c) for c in problem.constraints if c.id not in own)
-            proof = (self._compiled, certified)
-            evaluation = Evaluation.solved(*proof)
+            solution = self._solution(problem, solver, control)
+            # Reducing the support moves weight, which could break a constraint of cvxpy's alone.
+            certified = certify(compiled.program, solution, self._form, tol, reduce=False)
+            added = self._added_constraints(problem)
+            evaluation = Evaluation.solved(compiled, certified)
+            proof = (compiled, certified)
+            stop_reason = solution.stop_reason
             if certified.bound < 1 - tol:  # Under added constraints the duals make a poor witness.
-                proof = min(proof, self._compiled.reference, key=lambda pair: pair[1].log_upper)
-                if reason == CONVERGED:
-                    reason = "solved; the bound accounts for the declared constraints alone"
-        return Result(
-            evaluation, Certificate(evaluation, proof, added), tol, self._form, reason, []
-        )
+                proof = min(proof, compiled.reference, key=_log_upper)
+                if stop_reason == CONVERGED:
+                    stop_reason = "solved; the bound accounts for the declared constraints alone"
+        certificate = Certificate(evaluation, proof, added)
+        return Result(evaluation, certificate, tol, self._form, stop_reason, [])
 
     @property
     def cones(self) -> pd.DataFrame:
-        """The kinds of cone in `problem`, with their dimension (order, if PSD) and number."""
+        """The cones that the constraints of `problem` use, as a measure of its size.
+
+        The columns are the kind of `cone`, its `dimension` (for a positive semidefinite cone, the
+        order of the matrix), and the `count` of such cones.
+        """
         from oedcone.solvers.conic.model import cone_sizes
 
         return pd.DataFrame(cone_sizes(self.problem), columns=["cone", "dimension", "count"])
 
+    def _solution(self, problem: CvxpyObject, solver: str | None, control: Control) -> Solution:
+        """Read the weights and the duals, after solving `problem` if that is still to be done."""
+        from oedcone.solvers.conic import backend
+
+        # Weights in our own unsolved problem come from one that the user has built from it.
+        is_solved = problem.status is not None or (
+            problem is self.problem and self.weights.value is not None
+        )
+        stop_reason = CONVERGED
+        try:
+            if solver is not None or not is_solved:
+                default = "CLARABEL" if self._compiled.program.runs is None else "SCIP"
+                stop_reason = backend.solve(problem, solver or default, {}, control)
+            return self._formulation.solution(stop_reason)
+        except SolverError as error:
+            if "infeasible" in f"{error} {problem.status}":
+                raise InfeasibleError(
+                    "No design meets the constraints of the cvxpy model."
+                ) from error
+            raise
+
+    def _added_constraints(self, problem: CvxpyObject) -> tuple[str, ...]:
+        """The constraints of `problem` that the user has added, as text."""
+        ours = {constraint.id for constraint in self._formulation.problem.constraints}
+        return tuple(str(added) for added in problem.constraints if added.id not in ours)
+
     def _blocks(self) -> list[Block]:
         size = sum(variable.size for variable in self.problem.variables())
-        kind = ("mixed-integer " if self.problem.is_mixed_integer() else "") + self._form.upper()
+        kind = self._form.upper()
+        if self.problem.is_mixed_integer():
+            kind = f"mixed-integer {kind}"
         return [Heading(f"cvxpy model: {kind} in {counted(size, 'variable')}"), Table(self.cones)]
+
+
+def _choose_form(form: Form | None, program: Program) -> Form:
+    """The form that the user asked for, if it can state the program, or else our default."""
+    if form is None:  # The LP is never the default: it is valid only without added constraints.
+        form = "sdp" if form_refusal("socp", program) else "socp"
+    check_choice("form", form, FORMS)
+    reason = form_refusal(form, program)
+    if reason:
+        able = [other for other in FORMS if form_refusal(other, program) is None]
+        advice = f"These can: {', '.join(able)}." if able else "Use solve(), or fewer candidates."
+        raise UnsupportedError(f"The form {form!r} cannot state this problem: {reason}. {advice}")
+    return form
+
+
+def _log_upper(proof: tuple[CompiledProblem, CertifiedDesign]) -> float:
+    _, certified = proof
+    return certified.log_upper

@@ -21,13 +21,14 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from oedcone.core.kiefer import log_mean
 from oedcone.core.linalg import EPS, Array, graded_svd
 from oedcone.display.blocks import Block, Displayed, Facts, Heading, counted, number
 from oedcone.display.wording import listing
 from oedcone.errors import NotEstimableError, SpecificationError
+from oedcone.language.argument_types import NumbersLike
 from oedcone.language.arguments import real_array
 from oedcone.language.criteria import Phi
 from oedcone.problem import Problem
@@ -79,7 +80,7 @@ class Ellipsoid(Displayed):
     core_set: NDArray[np.intp]
     ratio: float
 
-    def contains(self, points: ArrayLike) -> NDArray[np.bool_]:
+    def contains(self, points: NumbersLike) -> NDArray[np.bool_]:
         """Tell for each point whether it lies in the ellipsoid or on its boundary.
 
         Parameters
@@ -119,7 +120,7 @@ class Ellipsoid(Displayed):
 
 @public
 def enclosing_ellipsoid(
-    points: ArrayLike,
+    points: NumbersLike,
     *,
     centred: bool = False,
     q: float = 0.0,

@@ -10,15 +10,14 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Literal, TypeAlias, overload
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from oedcone.core.arguments import check_choice
 from oedcone.ellipsoids import Ellipsoid
 from oedcone.errors import InfeasibleError, NotEstimableError, SpecificationError, UnsupportedError
-from oedcone.language.argument_types import TableLike
+from oedcone.language.argument_types import NumbersLike
 from oedcone.language.arguments import real_array
 from oedcone.language.constraints import Constraint
-from oedcone.language.spaces.space import Space
+from oedcone.language.spaces.space import Space, SpaceLike
 from oedcone.problem import Problem
 from oedcone.report.cross_check import CrossCheck
 from oedcone.report.plots import curves, geometry
@@ -84,7 +83,7 @@ def sensitivity(result: Result, ax: Axes | SeveralAxes | None = None) -> AxesOrP
 
 @public
 def ellipsoid(
-    source: Result | Ellipsoid, ax: Axes | None = None, *, points: ArrayLike | None = None
+    source: Result | Ellipsoid, ax: Axes | None = None, *, points: NumbersLike | None = None
 ) -> Axes:
     """Draw a design's dual ellipse among the regressors, or an enclosing ellipse.
 
@@ -250,7 +249,7 @@ def search(result: Result, ax: Axes | None = None) -> Axes:
 
 @public
 def fraction_of_design_space(
-    results: _Results, ax: Axes | None = None, *, over: Space | TableLike | None = None
+    results: _Results, ax: Axes | None = None, *, over: SpaceLike | None = None
 ) -> Axes:
     """Draw for each design the fraction of the space where it predicts to a given variance.
 

@@ -7,23 +7,19 @@ avoids forming XᵀX and also tells which functions a singular design cannot est
 """
 
 import numbers
-from typing import TypeAlias, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from oedcone.compiler.experiment import Experiment
 from oedcone.core.basis import Basis
 from oedcone.core.linalg import Array, weighted
 from oedcone.core.regressors import Regressors
 from oedcone.errors import SpecificationError
-from oedcone.language.argument_types import TableLike
-from oedcone.language.spaces.space import Space
+from oedcone.language.spaces.space import Space, SpaceLike
 from oedcone.report.evaluation import Evaluation
-
-PointsLike: TypeAlias = Space | TableLike | ArrayLike
-"""Points to predict at: a space, a table, or the values of the model's only factor."""
 
 
 def standard_errors(
@@ -55,7 +51,7 @@ def correlations(evaluation: Evaluation) -> pd.DataFrame:
 
 
 def prediction_variance(
-    evaluation: Evaluation, points: PointsLike | None, runs: float | None, sigma: float
+    evaluation: Evaluation, points: SpaceLike | None, runs: float | None, sigma: float
 ) -> NDArray[np.float64]:
     """The variance of each point's prediction, summed over responses and averaged over a prior."""
     experiment = evaluation.compiled.experiment
@@ -71,13 +67,13 @@ def prediction_variance(
     return np.asarray(sigma**2 * (experiment.fitted.probabilities @ variances))
 
 
-def _table_of(points: PointsLike, experiment: Experiment) -> pd.DataFrame:
+def _table_of(points: SpaceLike, experiment: Experiment) -> pd.DataFrame:
     """The user's points as a table, once the model is known to apply away from its candidates."""
     factors = experiment.fitted.factors
     values = cast("Array", points)  # np.ndim takes anything, and one dimension can be iterated.
     if np.ndim(values) == 1 and len(factors) == 1 and np.isscalar(next(iter(values), None)):
         points = {factors[0]: np.asarray(values)}
-    table = Space(cast("Space | TableLike", points))._table
+    table = Space(points)._table
     experiment.check_pointwise()
     return table
 

@@ -8,7 +8,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from oedcone.core.arguments import check_count
 from oedcone.errors import SpecificationError
@@ -44,7 +44,8 @@ def running(
     deadline = _deadline(time_limit)
     if not (progress is None or isinstance(progress, bool) or callable(progress)):
         raise SpecificationError(f"progress must be True, False or a function: got {progress!r}.")
-    report = progress if callable(progress) else None
+    # What the user's function returns is ignored.
+    report = cast("Callable[[dict[str, float]], None]", progress) if callable(progress) else None
     control = Control(check_tol(tol), int(seed), deadline, report)
     with ExitStack() as stack:
         if progress is True or (progress is None and _is_interactive()):

@@ -15,7 +15,7 @@ from oedcone.core.linalg import Array, weighted
 from oedcone.core.regressors import Regressors
 from oedcone.display.blocks import Block, Displayed, Facts, Heading, counted, number
 from oedcone.language.criteria import I, Single
-from oedcone.language.spaces.space import Space
+from oedcone.language.spaces.space import Space, SpaceLike
 from oedcone.report import precision
 from oedcone.report.by_constraint import ByConstraint, Price
 from oedcone.report.certificate import Certificate, percent
@@ -24,7 +24,6 @@ from oedcone.report.equivalence import Equivalence
 from oedcone.report.evaluation import Evaluation, frozen
 from oedcone.report.explanation import Explanation, explain
 from oedcone.report.plots.sensitivity import AxesOrPanels, SeveralAxes, draw_sensitivity
-from oedcone.report.precision import PointsLike
 from oedcone.report.support import PossibleSupport, possible_support
 from oedcone.tracebacks import public_class
 
@@ -392,7 +391,7 @@ class Result(Displayed):
         return precision.correlations(self._evaluation)
 
     def prediction_variance(
-        self, points: PointsLike | None = None, runs: float | None = None, sigma: float = 1.0
+        self, points: SpaceLike | None = None, runs: float | None = None, sigma: float = 1.0
     ) -> NDArray[np.float64]:
         """Compute the variance that the predicted mean response will have at some points.
 

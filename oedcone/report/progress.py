@@ -8,7 +8,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any
 
 from oedcone.core.arguments import check_count
 from oedcone.errors import SpecificationError
@@ -37,15 +37,14 @@ def running(
     tol: float,
     time_limit: float | None,
     seed: int,
-    progress: bool | Callable[[dict[str, float]], object] | None,
+    progress: bool | Callable[[dict[str, Any]], object] | None,
 ) -> Iterator[Control]:
     """Check the options of a solve, and yield the `Control` that its solver obeys."""
     check_count("seed", seed)
     deadline = _deadline(time_limit)
     if not (progress is None or isinstance(progress, bool) or callable(progress)):
         raise SpecificationError(f"progress must be True, False or a function: got {progress!r}.")
-    # What the user's function returns is ignored.
-    report = cast("Callable[[dict[str, float]], None]", progress) if callable(progress) else None
+    report = progress if callable(progress) else None
     control = Control(check_tol(tol), int(seed), deadline, report)
     with ExitStack() as stack:
         if progress is True or (progress is None and _is_interactive()):
@@ -99,14 +98,16 @@ class _StatusLine:
         self._delay = delay
         self._bar: tqdm | None = None
 
-    def __call__(self, row: Mapping[str, float]) -> None:
-        if self._bar is None and row["seconds"] >= self._delay:
+    def __call__(self, row: Mapping[str, float | str]) -> None:
+        seconds = float(row["seconds"])
+        if self._bar is None and seconds >= self._delay:
             from tqdm import tqdm
 
             self._bar = tqdm(bar_format="{desc}", leave=False, mininterval=REDRAW_SECONDS)
         if self._bar is not None:
-            status = f"value {row['value']:.7g}, efficiency ≥ {percent(row['efficiency_bound'])}"
-            self._bar.set_description_str(f"{row['seconds']:.0f} s: {status}", refresh=False)
+            bound = percent(float(row["efficiency_bound"]))
+            status = f"value {row['value']:.7g}, efficiency ≥ {bound}"
+            self._bar.set_description_str(f"{seconds:.0f} s: {status}", refresh=False)
             self._bar.update()
 
     def close(self) -> None:

@@ -16,7 +16,7 @@ from oedcone.ellipsoids import Ellipsoid
 from oedcone.errors import InfeasibleError, NotEstimableError, SpecificationError, UnsupportedError
 from oedcone.language.argument_types import NumbersLike
 from oedcone.language.arguments import real_array
-from oedcone.language.constraints import Constraint
+from oedcone.language.expressions import Constraint
 from oedcone.language.spaces.space import Space, SpaceLike
 from oedcone.problem import Problem
 from oedcone.report.cross_check import CrossCheck

@@ -3,7 +3,7 @@
 import os
 import time
 from collections.abc import Callable, Iterable, Mapping
-from typing import TypeAlias, TypedDict, Unpack, cast
+from typing import Any, TypeAlias, TypedDict, Unpack, cast
 
 import numpy as np
 import pandas as pd
@@ -31,8 +31,8 @@ from oedcone.errors import (
     SpecificationError,
 )
 from oedcone.language.argument_types import ReadOptions, TableLike
-from oedcone.language.constraints import Constraint
 from oedcone.language.criteria import Criterion
+from oedcone.language.expressions import Constraint
 from oedcone.language.models.arrays import ArrayModel
 from oedcone.language.models.model import Model
 from oedcone.language.multiobjective import check_criterion
@@ -43,7 +43,7 @@ from oedcone.report.cvxpy_model import CvxpyModel
 from oedcone.report.design import Design
 from oedcone.report.evaluation import Evaluation
 from oedcone.report.plan import Plan
-from oedcone.report.progress import check_tol, running
+from oedcone.report.progress import check_tol, controlled_solve
 from oedcone.report.result import Result
 from oedcone.report.statement import statement
 from oedcone.search import driver
@@ -59,7 +59,7 @@ Constraints: TypeAlias = Constraint | Iterable[Constraint] | None
 DesignLike: TypeAlias = Design | Result | Space | TableLike | ArrayLike | str | os.PathLike[str]
 """A design: one of ours, a table of runs, an amount for each candidate, or the path of a file."""
 
-Progress: TypeAlias = bool | Callable[[dict[str, float]], object] | None
+Progress: TypeAlias = bool | Callable[[dict[str, Any]], object] | None
 """Whether to show a status line, or a function that takes each row of the history."""
 
 EXACT_CHECK_SECONDS = 60.0
@@ -421,7 +421,7 @@ class Problem(Displayed):
         seed: int = 0,
         progress: Progress = None,
     ) -> Result:
-        with running(tol, time_limit, seed, progress) as control, one_blas_thread():
+        with controlled_solve(tol, time_limit, seed, progress) as control, one_blas_thread():
             compiled, design = driver.solve(self._compiled, solver, control)
             return Result._of(compiled, design, control.tol, control.history)
 
@@ -461,7 +461,7 @@ class Problem(Displayed):
         tol = check_tol(tol)
         with one_blas_thread():
             placed = place(design, self._compiled.experiment, "The design", options)
-            evaluation = Evaluation.placed(self._compiled, placed)
+            evaluation = Evaluation.of_given(self._compiled, placed)
             certificate = Certificate(evaluation, self._compiled.reference)
         broken = "; ".join(evaluation.violations)
         reason = f"infeasible: it breaks {broken}" if broken else "scored as given"
@@ -545,7 +545,7 @@ class Problem(Displayed):
         >>> problem.cross_check().agree
         True
         """
-        with running(tol, time_limit, 0, False), one_blas_thread():
+        with controlled_solve(tol, time_limit, 0, False), one_blas_thread():
             program = self._compiled.program
         absent = None
         if methods is None:

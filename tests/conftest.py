@@ -6,7 +6,7 @@ import oedcone as oed
 
 @pytest.fixture
 def reactor():
-    """The README's problem."""
+    """The README's constrained problem."""
     space = oed.Space.grid(
         temp=np.linspace(20, 80, 13), time=[5, 10, 15, 20], catalyst=["Pd", "Pt"]
     ).where("temp + 2 * time <= 110")

@@ -7,16 +7,17 @@ undoes both steps for the multipliers that come back.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from oedcone.core.lazy import cached_property
-from oedcone.core.linalg import NO_INDEX, Array, as_dense
+from oedcone.core.linalg import NO_INDEX, Array, Matrix, as_dense
 from oedcone.core.polytope import FEASIBILITY, Polytope
 from oedcone.errors import SpecificationError
-from oedcone.language.constraints import Comparison, check_length
+from oedcone.language.affine import check_length
+from oedcone.language.expressions import Comparison
 
 ROUNDED_ROWS = 100
 """Only the first rows of a constraint are tightened for whole runs: each costs a pass."""
@@ -52,7 +53,7 @@ class ConstraintRows:
 
     name: str
     constraint: Comparison
-    matrix: Any
+    matrix: Matrix
     rhs: Array
     sign: float
     labels: pd.Index | None
@@ -99,7 +100,7 @@ class ConstraintRows:
         return Split(np.flatnonzero(~is_bound & finite), bounds, candidates, coefficients)
 
     @cached_property
-    def general(self) -> tuple[Any, Array]:
+    def general(self) -> tuple[Matrix, Array]:
         """The general rows scaled to entries of at most 1, and their scales."""
         index = self.split.general
         rows = self.matrix if len(index) == len(self.rhs) else self.matrix[index]
@@ -109,7 +110,7 @@ class ConstraintRows:
             scale = np.maximum(rows.max(axis=1), -rows.min(axis=1))
             scale[scale == 0] = 1.0
             return rows / scale[:, None], scale
-        scale = abs(rows).max(axis=1).toarray().ravel()
+        scale = abs(rows.tocsr()).max(axis=1).toarray().ravel()
         scale[scale == 0] = 1.0
         return rows.multiply(1 / scale[:, None]).tocsr(), scale
 
@@ -149,10 +150,12 @@ class ConstraintRows:
         excess = np.abs(excess) if self.equal else excess
         return float(excess[excess > rounding].max(initial=0.0))
 
-    def shaped(self, prices: Array) -> Any:
+    def shaped(self, prices: Array) -> "float | Array | pd.Series":
         """Per-row prices in the shape of the right-hand side: a number, a Series or an array."""
         right = self.constraint.right
-        if isinstance(right, dict) or (np.ndim(right) and self.labels is not None):
+        if isinstance(right, dict) or (
+            isinstance(right, np.ndarray) and right.ndim and self.labels is not None
+        ):
             return pd.Series(prices, index=self.labels, name=self.name)
         return prices if isinstance(right, np.ndarray) and right.ndim else float(prices.sum())
 
@@ -196,7 +199,7 @@ def polytope(constraints: Sequence[ConstraintRows], size: int, runs: int | None)
     return Polytope(size, lower, upper, _stack([rows.general[0] for rows in general]), rhs, equal)
 
 
-def _stack(parts: list[Any]) -> Any:
+def _stack(parts: list[Matrix]) -> Matrix:
     """The constraints' general rows as one matrix, sparse only where that saves much memory."""
     from scipy import sparse
 

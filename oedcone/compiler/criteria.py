@@ -17,7 +17,7 @@ from oedcone.core.linalg import EPS, Array, compress, graded_svd, pivots, power_
 from oedcone.core.regressors import blocks
 from oedcone.core.worst_variance import WorstVariance
 from oedcone.errors import SpecificationError
-from oedcone.language.criteria import G, I, Phi, PredictionCriterion, Single, c
+from oedcone.language.criteria import G, I, Phi, PredictionCriterion, SingleCriterion, c
 from oedcone.language.size_limits import check_regressors
 
 MOMENT_TOLERANCE = 1e-10
@@ -28,16 +28,16 @@ G_COPIES = 4
 
 
 @singledispatch
-def estimable_functions(criterion: Single, experiment: Experiment, scenario: int) -> Array:
+def estimable_functions(criterion: SingleCriterion, experiment: Experiment, scenario: int) -> Array:
     """Rows that span the linear functions of the parameters that must be estimable."""
     raise NotImplementedError(f"{criterion} is not registered with estimable_functions.")
 
 
 @singledispatch
 def information_function(
-    criterion: Single, experiment: Experiment, scenario: int, log_gain: float
+    criterion: SingleCriterion, experiment: Experiment, scenario: int, log_scale: float
 ) -> InformationFunction:
-    """The criterion in whitened coordinates, for M scaled by exp(log_gain)."""
+    """The criterion in whitened coordinates, for M scaled by exp(log_scale)."""
     raise NotImplementedError(f"{criterion} is not registered with information_function.")
 
 
@@ -67,14 +67,14 @@ def _subsystem(criterion: Phi, experiment: Experiment, scenario: int) -> Array:
 
 @information_function.register
 def _matrix_mean(
-    criterion: Phi, experiment: Experiment, scenario: int, log_gain: float
+    criterion: Phi, experiment: Experiment, scenario: int, log_scale: float
 ) -> InformationFunction:
     """Kiefer's mean of order p of the subsystem's information."""
     functions = estimable_functions(criterion, experiment, scenario)
     target = experiment.basis(scenario).whiten(functions).T
     # The entries of a K that the user computed carry rounding; those from names are exact.
     noise = EPS if isinstance(criterion._of, np.ndarray) else 0.0
-    return Kiefer.of(criterion._p, target, log_gain, noise)
+    return Kiefer.of(criterion._p, target, log_scale, noise)
 
 
 @estimable_functions.register
@@ -108,11 +108,11 @@ def _combination(criterion: c, experiment: Experiment, scenario: int) -> Array:
 
 @information_function.register
 def _one_variance(
-    criterion: c, experiment: Experiment, scenario: int, log_gain: float
+    criterion: c, experiment: Experiment, scenario: int, log_scale: float
 ) -> InformationFunction:
     """c is A for a subsystem of one function."""
     vector = estimable_functions(criterion, experiment, scenario)
-    return Kiefer.of(-1.0, experiment.basis(scenario).whiten(vector).T, log_gain)
+    return Kiefer.of(-1.0, experiment.basis(scenario).whiten(vector).T, log_scale)
 
 
 @estimable_functions.register
@@ -137,7 +137,7 @@ def _spanning_rows(rows: Array) -> Array:
 
 @information_function.register
 def _mean_variance(
-    criterion: I, experiment: Experiment, scenario: int, log_gain: float
+    criterion: I, experiment: Experiment, scenario: int, log_scale: float
 ) -> InformationFunction:
     """I is A for a square root K of the predictors' moment matrix."""
     rows, mass = experiment.predictions(criterion._over, averaged=True)[scenario]
@@ -156,15 +156,15 @@ def _mean_variance(
     moments = compress(np.vstack(rows.map(root))) / math.sqrt(rows.size)
     span, sizes, _ = graded_svd(moments.T)
     kept = sizes > MOMENT_TOLERANCE * sizes[0]
-    return Kiefer.of(-1.0, span[:, kept] * sizes[kept], log_gain - math.log(kept.sum()))
+    return Kiefer.of(-1.0, span[:, kept] * sizes[kept], log_scale - math.log(kept.sum()))
 
 
 @information_function.register
 def _worst_variance(
-    criterion: G, experiment: Experiment, scenario: int, log_gain: float
+    criterion: G, experiment: Experiment, scenario: int, log_scale: float
 ) -> InformationFunction:
     """G keeps the whitened predictors of all its points."""
     rows, _ = experiment.predictions(criterion._over, averaged=False)[scenario]
     check_regressors(rows.size, G_COPIES * rows.responses * rows.width)
     points = experiment.basis(scenario).whiten(rows.take(np.arange(rows.size)))
-    return WorstVariance.of(points, log_gain)
+    return WorstVariance.of(points, log_scale)

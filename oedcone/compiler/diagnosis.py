@@ -11,7 +11,7 @@ from oedcone.compiler.translation import Translation
 from oedcone.core.basis import Basis
 from oedcone.core.candidates import Candidates
 from oedcone.core.feasible_start import SparseDesign, find_feasible_start
-from oedcone.core.linalg import Array
+from oedcone.core.linalg import Array, Matrix
 from oedcone.core.linear_programmes import feasible_vertex
 from oedcone.core.regressors import Regressors
 from oedcone.display.wording import listing
@@ -45,10 +45,14 @@ def smallest(rows: Sequence[T], fails: Callable[[list[T]], bool]) -> list[T]:
 def culprits(rows: Sequence[ConstraintRows], fails: Callable[[list[ConstraintRows]], bool]) -> str:
     """The names of the `smallest` failing set of linear constraints."""
     names = [
-        f"{one.name} (which involves no candidate)" if abs(one.matrix).sum() == 0 else one.name
+        f"{one.name} (which involves no candidate)" if _is_zero(one.matrix) else one.name
         for one in smallest(rows, fails)
     ]
     return "; ".join(names)
+
+
+def _is_zero(matrix: Matrix) -> bool:
+    return not np.any(matrix if isinstance(matrix, np.ndarray) else matrix.data)
 
 
 def infeasible(translation: Translation) -> InfeasibleError:
@@ -76,7 +80,7 @@ def confounding(translation: Translation, bases: Callable[[int], Basis]) -> str 
         basis = bases(scenario)
         if basis.rank == len(names):
             continue
-        violated = np.flatnonzero(basis.breaks(functions).any(axis=0))
+        violated = np.flatnonzero(basis.violated_relations(functions).any(axis=0))
         if len(violated):
             where = f" in scenario {scenario}" if len(translation.experiment.rows) > 1 else ""
             reasons = [_relation(basis.relations[:, j], names) for j in violated[:SHOWN_RELATIONS]]
@@ -107,7 +111,7 @@ def seen_by(translation: Translation, index: Array) -> Callable[[int], Basis]:
 
     def basis(scenario: int) -> Basis:
         points = index[index < len(experiment)]  # Not the candidate for runs that are not made.
-        existing = experiment.old[scenario]
+        existing = experiment.existing_rows[scenario]
         if len(points) == 0:
             return Basis.of(existing)
         rows = Regressors(experiment.rows[scenario]).only(points)

@@ -13,7 +13,7 @@ from oedcone.core.linear_programmes import feasible_vertex
 from oedcone.core.program import Program
 from oedcone.display.wording import listing
 from oedcone.errors import DesignError, InfeasibleError, NotEstimableError
-from oedcone.solvers.exact.rounding import lacking, nearest_counts
+from oedcone.solvers.exact.rounding import nearest_counts, unseen_directions
 
 SEARCH_SECONDS = 3.0
 """The time for each integer programme, and for the advice: an error should come quickly."""
@@ -41,7 +41,7 @@ def least_runs(program: Program) -> tuple[int, bool]:
     least, attained = 0, program.polytope.is_simplex
     for term in program.terms:
         candidates, criterion = term
-        _, missing = lacking(term, NO_INDEX)
+        _, missing = unseen_directions(term, NO_INDEX)
         least = max(least, math.ceil(missing / candidates.responses))
         attained &= candidates.responses == 1 and criterion.span.shape[1] == candidates.rank
     return least, attained
@@ -53,10 +53,10 @@ def check_runs(translation: Translation, program: Program) -> None:
     if translation.runs < least:
         given = (
             f"The constraints allow {translation.runs:.0f}"
-            if translation.free
+            if translation.runs_are_free
             else f"runs={translation.runs:.0f} gives too few"
         )
-        new = " new" if translation.experiment.old_runs else ""
+        new = " new" if translation.experiment.existing_runs else ""
         raise NotEstimableError(
             f"{given} runs to estimate what {translation.specification.criterion} needs. It takes"
             f" at least {least}{new} runs{', and that many suffice' if attained else ''}."
@@ -66,7 +66,7 @@ def check_runs(translation: Translation, program: Program) -> None:
 def no_exact_design(translation: Translation, *, feasible: bool) -> DesignError:
     """The error once it is proven that no exact design is feasible or, if `feasible`, of use."""
     specification, runs = translation.specification, int(translation.runs)
-    design = "design in whole runs" if translation.free else f"design of {runs} whole runs"
+    design = "design in whole runs" if translation.runs_are_free else f"design of {runs} whole runs"
     if feasible and specification.efficiency_constraints:
         return InfeasibleError(
             f"No {design} meets these constraints: {listing(specification.constraints)}."
@@ -84,7 +84,7 @@ def no_exact_design(translation: Translation, *, feasible: bool) -> DesignError:
     names = culprits(
         translation.on_weights, lambda rows: _has_design(rows, translation.size, runs) is False
     )
-    enough = None if translation.free else _least_feasible_runs(translation)
+    enough = None if translation.runs_are_free else _least_feasible_runs(translation)
     advice = f" The least larger number of runs that can is {enough}." if enough else ""
     return InfeasibleError(
         f"No {design} meets these constraints, although fractions of runs could: {names}.{advice}"

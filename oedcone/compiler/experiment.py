@@ -1,8 +1,7 @@
 """What can be run, what each run would tell, and what has been run already."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import copy
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,7 @@ from oedcone.core.basis import Basis
 from oedcone.core.candidates import Candidates, NotFinite
 from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import Array, spread
-from oedcone.core.regressors import Regressors
+from oedcone.core.regressors import RegressorArray, Regressors
 from oedcone.display.wording import candidate
 from oedcone.errors import SpecificationError
 from oedcone.language.models.model import FittedModel
@@ -32,19 +31,20 @@ class Experiment:
 
     `table` lists the space's candidates and, after them, any further points, such as those of an
     evaluated design. `rows` holds their regressors, an m×r×n array for each scenario.
-    `existing` lists the runs already made, `old_runs` counts them and `old` has their regressors.
+    `existing` lists the runs already made, `existing_runs` counts them and `existing_rows` has
+    their regressors.
     """
 
     def __init__(
-        self, space: Space, fitted: FittedModel, table: pd.DataFrame, rows: list[Any]
+        self, space: Space, fitted: FittedModel, table: pd.DataFrame, rows: Sequence[RegressorArray]
     ) -> None:
         self.space = space
         self.fitted = fitted
         self.table = table
         self.rows = rows
         self.existing: pd.DataFrame | None = None
-        self.old_runs = 0
-        self.old = [np.zeros((0, len(fitted.parameters)))] * len(rows)
+        self.existing_runs = 0
+        self.existing_rows = [np.zeros((0, len(fitted.parameters)))] * len(rows)
         self._is_pointwise = False
         self._predictions: dict[tuple[Space | None, bool], Predictions] = {}
         self._gradients: dict[Callable[..., object], list[Array]] = {}
@@ -101,12 +101,12 @@ class Experiment:
             return self
         wider = copy(self)
         pairs = zip(self.rows, self.information(more), strict=True)
-        wider.rows = [np.concatenate(pair) for pair in pairs]
+        wider.rows = [np.concatenate([np.asarray(rows), added]) for rows, added in pairs]
         wider.table = pd.concat([self.table, more], ignore_index=True)[self.table.columns]
         vars(wider).pop("candidates", None)
         if searched:
             grown = zip(self.candidates, wider.rows, strict=True)
-            wider.candidates = [candidates.widened(Regressors(rows)) for candidates, rows in grown]
+            wider.candidates = [candidates.extended(Regressors(rows)) for candidates, rows in grown]
         return wider
 
     def with_prediction_points(self, over: Space | None, more: pd.DataFrame) -> "Experiment":
@@ -122,7 +122,7 @@ class Experiment:
     def after(self, index: Array, counts: Array, outside: "Experiment") -> "Experiment":
         """The experiment after `counts` runs at the points `index` of the experiment `outside`."""
         later = Experiment(self.space, self.fitted, self.table, self.rows)
-        later.old = [
+        later.existing_rows = [
             (Regressors(rows).take(index) * np.sqrt(counts)[:, None, None]).reshape(
                 -1, rows.shape[2]
             )
@@ -130,14 +130,14 @@ class Experiment:
         ]
         made = outside.table.iloc[np.repeat(index, np.round(counts).astype(int))]
         later.existing = made.rename_axis("candidate").reset_index(drop=made.shape[1] > 0)
-        later.old_runs = len(made)
+        later.existing_runs = len(made)
         return later
 
     @cached_property
     def candidates(self) -> list[Candidates]:
         """The whitened candidates of each scenario. Their fixed rows are the existing runs."""
         try:
-            pairs = zip(self.rows, self.old, strict=True)
+            pairs = zip(self.rows, self.existing_rows, strict=True)
             return [Candidates.whitened(Regressors(rows), old) for rows, old in pairs]
         except NotFinite as fault:
             raise self._not_finite(self.table, fault, "candidate") from None
@@ -169,10 +169,10 @@ class Experiment:
         elif space._region is not None:
             table, mass = space._region.quadrature()
         if table is self.space._table:
-            found = self.fitted.predictors(table)
+            found = self.fitted.mean_gradients(table)
         else:
             self.check_pointwise()
-            unchecked = self.fitted.predictors(table)
+            unchecked = self.fitted.mean_gradients(table)
             found = [self.finite(rows, table, "prediction point") for rows in unchecked]
         self._predictions[over, averaged] = [(Regressors(rows), mass) for rows in found]
         return self._predictions[over, averaged]

@@ -15,7 +15,7 @@ from oedcone.errors import SpecificationError
 from oedcone.language.arguments import real_array
 from oedcone.language.quantities import is_numeric
 from oedcone.language.spaces.space import Space, as_table
-from oedcone.tables.columns import own_column
+from oedcone.tables.columns import unused_column_name
 from oedcone.tables.decoding import clean
 from oedcone.tables.reading import read_table
 
@@ -85,16 +85,16 @@ def _completed(runs: pd.DataFrame, space: Space) -> pd.DataFrame:
     """The runs with the columns that `assign` would have given them."""
     runs = runs.reset_index(drop=True)
     for name, quantity in space._assigned:
-        if name not in runs.columns and not quantity.is_listed:
+        if name not in runs.columns and not quantity.is_array:
             runs = runs.assign(**{name: quantity.values(runs)})
     return runs
 
 
 def _amounts(runs: pd.DataFrame, points: pd.DataFrame, what: str) -> Array:
     """A run sheet has a row per run, whatever was measured beside it. Other tables may say more."""
-    if own_column("run", points.columns) in runs.columns:
+    if unused_column_name("run", points.columns) in runs.columns:
         return np.ones(len(runs))
-    ours = [own_column(name, points.columns) for name in ("count", "weight")]
+    ours = [unused_column_name(name, points.columns) for name in ("count", "weight")]
     for name in ours[: 1 if what == EXISTING else 2]:
         if name in runs.columns:
             return real_array(runs[name], f"The column {name!r} of {what.lower()}")

@@ -10,8 +10,8 @@ from oedcone.compiler.matching import EXISTING, place
 from oedcone.display.wording import show
 from oedcone.errors import SpecificationError, UnsupportedError
 from oedcone.language.argument_types import TableLike
-from oedcone.language.constraints import Comparison, Constraint, Expression
 from oedcone.language.criteria import Criterion
+from oedcone.language.expressions import Comparison, Constraint, Expression
 from oedcone.language.models.model import Model
 from oedcone.language.multiobjective import EfficiencyConstraint
 from oedcone.language.spaces.space import Space
@@ -41,7 +41,7 @@ class Specification:
     optima: dict[tuple[Criterion, int | None], float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if self.experiment.old_runs and self.runs is None:
+        if self.experiment.existing_runs and self.runs is None:
             raise SpecificationError(
                 "`existing` needs `runs`, the number of new runs. For an approximate design, call"
                 " .relaxed() on that problem."
@@ -62,7 +62,7 @@ class Specification:
                 raise UnsupportedError(
                     f"With runs='free', {constraint.text} is not linear: it mixes runs and weights."
                 )
-            if expression._listed and self.experiment.space._region is not None:
+            if expression._needs_candidate_list and self.experiment.space._region is not None:
                 raise UnsupportedError(
                     f"{constraint.text} speaks of single candidates, and a space with an Interval"
                     " has no fixed list of them. Use share, mean, count or total with a string or"

@@ -30,12 +30,12 @@ from oedcone.core.objectives import Objectives
 from oedcone.core.polytope import Polytope
 from oedcone.core.program import Program, Term
 from oedcone.core.regressors import Regressors
-from oedcone.language.criteria import Criterion, G, Single
+from oedcone.language.criteria import Criterion, G, SingleCriterion
 from oedcone.language.multiobjective import Compound, Maximin
 from oedcone.language.spaces.region import Region
 from oedcone.language.spaces.space import Space
 
-TermKey = tuple[Single, int]
+TermKey = tuple[SingleCriterion, int]
 """A term of the program: a simple criterion, and the number of a scenario."""
 
 Optimum = Callable[[Criterion, int | None], float]
@@ -53,35 +53,35 @@ class Objective(NamedTuple):
 class Translation:
     """A specification as arrays. Building it finds every error in the declaration.
 
-    `rows` holds the linear constraints as the user wrote them. `keys` lists the program's terms,
-    and `functions` holds for each the linear functions of the parameters that must be estimable.
-    `size` is the number of weights in the program.
+    `constraint_rows` holds the linear constraints as the user wrote them. `term_keys` lists the
+    program's terms, and `functions` holds for each the linear functions of the parameters that must
+    be estimable. `size` is the number of weights in the program.
     """
 
     def __init__(self, specification: Specification) -> None:
         self.specification = specification
         self.experiment = experiment = specification.experiment
         self.region = experiment.space._region
-        self.free = specification.runs == "free"
-        self.size = len(experiment) + (1 if self.free else 0)
+        self.runs_are_free = specification.runs == "free"
+        self.size = len(experiment) + (1 if self.runs_are_free else 0)
         experiment.candidates  # noqa: B018 - whitening finds a NaN, which is an error to raise now.
         runs = specification.runs if isinstance(specification.runs, int) else 1
-        self.rows = [
+        self.constraint_rows = [
             ConstraintRows.of(name, constraint, experiment.table, runs)
             for name, constraint in specification.linear.items()
         ]
         self.objectives = self._objectives()
-        self.keys = list(dict.fromkeys(key for one in self.objectives for key in one.powers))
+        self.term_keys = list(dict.fromkeys(key for one in self.objectives for key in one.powers))
         self.functions = {
             (criterion, scenario): estimable_functions(criterion, experiment, scenario)
-            for criterion, scenario in self.keys
+            for criterion, scenario in self.term_keys
         }
 
     @property
     def prediction_regions(self) -> dict[int, tuple[Space | None, Region]]:
         """For each term whose G ranges over a continuous region: its `over`, and that region."""
         found = {}
-        for term, (criterion, _) in enumerate(self.keys):
+        for term, (criterion, _) in enumerate(self.term_keys):
             if isinstance(criterion, G):
                 region = (criterion._over or self.experiment.space)._region
                 if region is not None:
@@ -107,7 +107,7 @@ class Translation:
                 for key, power in self._powers(part, scenario).items():
                     powers[key] = powers.get(key, 0.0) + share * power
             return powers
-        assert isinstance(criterion, Single)
+        assert isinstance(criterion, SingleCriterion)
         if scenario is not None:
             return {(criterion, scenario): 1.0}
         return {
@@ -117,20 +117,20 @@ class Translation:
     @cached_property
     def runs(self) -> float:
         """N, the number of runs that the weight 1 stands for; 1 in an approximate problem."""
-        if self.free:
+        if self.runs_are_free:
             return free_runs.most_runs(self.on_counts, is_exact=self.specification.is_exact)
         return float(self.specification.runs or 1)
 
     @cached_property
     def on_counts(self) -> list[ConstraintRows]:
         """For runs="free": the constraints, all stated in counts."""
-        return [free_runs.in_counts(rows) for rows in self.rows]
+        return [free_runs.in_counts(rows) for rows in self.constraint_rows]
 
     @cached_property
     def on_weights(self) -> list[ConstraintRows]:
         """The constraints in the program's weights."""
-        if not self.free:
-            return self.rows
+        if not self.runs_are_free:
+            return self.constraint_rows
         from scipy import sparse
 
         widen = sparse.eye_array(self.size - 1, self.size, format="csr") * self.runs
@@ -139,22 +139,25 @@ class Translation:
     def polytope(
         self, rows: Sequence[ConstraintRows] | None = None, *, is_exact: bool = True
     ) -> Polytope:
-        """The feasible weights under all linear constraints, or under `rows`."""
+        """The feasible weights under all linear constraints, or under `constraint_rows`."""
         runs = int(self.runs) if is_exact and self.specification.is_exact else None
         return polytope(self.on_weights if rows is None else rows, self.size, runs)
 
     @property
-    def log_gain(self) -> float:
-        """The user's M is exp(log_gain) times the program's."""
-        return math.log(self.runs / (1 if self.free else self.runs + self.experiment.old_runs))
+    def log_scale(self) -> float:
+        """The user's M is exp(log_scale) times the program's."""
+        return math.log(
+            self.runs / (1 if self.runs_are_free else self.runs + self.experiment.existing_runs)
+        )
 
     @cached_property
     def candidates(self) -> list[Candidates]:
         """The whitened candidates of each scenario, with the existing runs scaled like weights."""
         found = []
         for given, rows in zip(self.experiment.candidates, self.experiment.rows, strict=True):
-            if self.free:
-                given = replace(given, rows=Regressors(np.concatenate([rows, 0 * rows[:1]])))
+            if self.runs_are_free:
+                listed = np.asarray(rows)
+                given = replace(given, rows=Regressors(np.concatenate([listed, 0 * listed[:1]])))
             if len(given.fixed):
                 given = replace(given, fixed=given.fixed / math.sqrt(self.runs))
             found.append(given)
@@ -163,10 +166,10 @@ class Translation:
     def assemble(self, feasible: Polytope, optimum: Optimum) -> Program:
         """The Program on the polytope `feasible`."""
         terms = []
-        for criterion, scenario in self.keys:
-            function = information_function(criterion, self.experiment, scenario, self.log_gain)
+        for criterion, scenario in self.term_keys:
+            function = information_function(criterion, self.experiment, scenario, self.log_scale)
             terms.append(Term(self.candidates[scenario], function))
-        powers = [[one.powers.get(key, 0.0) for key in self.keys] for one in self.objectives]
+        powers = [[one.powers.get(key, 0.0) for key in self.term_keys] for one in self.objectives]
         levels = [one.level for one in self.specification.efficiency_constraints.values()]
         goals = len(self.objectives) - len(levels)
         offsets = np.array([0.0] * goals + [-math.log(level) for level in levels])

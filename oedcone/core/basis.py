@@ -111,7 +111,7 @@ class Basis:
         relations[np.abs(relations) < RELATION_NOISE * self.condition] = 0.0
         return np.asarray(relations)
 
-    def breaks(self, rows: Array) -> Array:
+    def violated_relations(self, rows: Array) -> Array:
         """Flag, for each row and each relation, whether the row violates the relation.
 
         A row is a linear function of the parameters. It is estimable if it violates none.

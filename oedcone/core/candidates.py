@@ -85,9 +85,9 @@ class Candidates:
     rows: Regressors
     basis: Basis | None
     fixed: Array
-    reach: float
+    max_row_norm: float
     sample: Array
-    promising: Array
+    high_leverage: Array
 
     @classmethod
     def whitened(cls, rows: Regressors, fixed: Array | None = None) -> "Candidates":
@@ -111,13 +111,13 @@ class Candidates:
             grown = union(sample, index[extreme][largest(leverage[extreme], growth)])
             if len(grown) == len(sample):
                 reach = float(np.sqrt(leverage.max()))
-                promising = index[np.argsort(-leverage)]
-                return cls(rows, basis, basis.whiten(fixed), reach, sample, promising)
+                high_leverage = index[np.argsort(-leverage)]
+                return cls(rows, basis, basis.whiten(fixed), reach, sample, high_leverage)
             sample = grown
 
     @classmethod
     def in_memory(cls, rows: Array, fixed: Array, reach: float) -> "Candidates":
-        """Candidates whose rows are whitened already, and no longer than `reach`."""
+        """Candidates whose rows are whitened already, and no longer than `max_row_norm`."""
         return cls(Regressors(rows), None, fixed, reach, np.arange(len(rows)), NO_INDEX)
 
     def whitened_on(self, index: Array, fixed: Array) -> tuple["Candidates", Array]:
@@ -142,16 +142,16 @@ class Candidates:
             rows,
             basis,
             fixed @ transform,
-            reach=math.sqrt(leverage.max()),
+            max_row_norm=math.sqrt(leverage.max()),
             sample=best,
-            promising=best[np.argsort(-leverage)],
+            high_leverage=best[np.argsort(-leverage)],
         )
         return replace(view, sample=view._spanning_sample()), transform
 
     def _spanning_sample(self) -> Array:
         """Grow a sample by the candidates that are longest in the directions it spans poorly."""
         growth = SAMPLE_PER_PARAMETER * self.rank
-        sample = union(self.promising[:growth], spread(self.size, SAMPLE_BASE))
+        sample = union(self.high_leverage[:growth], spread(self.size, SAMPLE_BASE))
         for _ in range(self.rank):
             _, sigma, vt = np.linalg.svd(self.root(sample, np.ones(len(sample))))
             if sigma[-1] > WELL_SPANNED and len(sigma) == self.rank:
@@ -161,12 +161,12 @@ class Candidates:
             sample = union(sample, best[largest(squared_lengths, growth)])
         return sample
 
-    def widened(self, rows: Regressors) -> "Candidates":
+    def extended(self, rows: Regressors) -> "Candidates":
         """The same whitening on more `rows`, which begin with these and lie in the same span."""
         wider = replace(self, rows=rows)
         added = wider.take(np.arange(self.size, rows.size))
         leverage = np.square(added).sum(axis=(1, 2))
-        return replace(wider, reach=max(self.reach, float(np.sqrt(leverage.max()))))
+        return replace(wider, max_row_norm=max(self.max_row_norm, float(np.sqrt(leverage.max()))))
 
     @property
     def size(self) -> int:
@@ -221,7 +221,7 @@ class Candidates:
     def rounding(self, factor: Array) -> float:
         """A bound on the rounding error of any √dᵢ."""
         relative_error = EPS if self.basis is None else self.basis.rounding
-        return relative_error * self.rows.width * self.reach * float(np.linalg.norm(factor))
+        return relative_error * self.rows.width * self.max_row_norm * float(np.linalg.norm(factor))
 
 
 def _take_finite(rows: Regressors, index: Array) -> Array:

@@ -51,7 +51,7 @@ class Prices:
     """
 
     log_upper: float
-    ceiling: float
+    trace_bound: float
     threshold: float
     index: Array | None
     reduced: Array
@@ -107,7 +107,7 @@ def price_afresh(program: Program, witness: Witness) -> Prices:
         elif polytope.has_rows:
             best = best_vertex(polytope, gain, program.feasible_start.index)
             multipliers = polytope.dual_feasible(best.multipliers)
-        ceiling, reduced, fill = polytope.ceiling(gain, multipliers)
+        ceiling, reduced, fill = polytope.dual_bound(gain, multipliers)
         threshold = fill.threshold
     ceiling = _with_fixed_rows_and_rounding(program, witness, ceiling)
     log_upper = _log_upper(program, witness, ceiling)
@@ -124,16 +124,16 @@ def _with_fixed_rows_and_rounding(program: Program, witness: Witness, ceiling: f
     return (math.sqrt(ceiling) + rounding) ** 2 if ceiling > 0 else math.inf
 
 
-def normal_mix(program: Program, witness: Witness) -> Array:
+def normalised_objective_weights(program: Program, witness: Witness) -> Array:
     """The witness's mix, made non-negative and scaled to sum to 1 over the goals."""
-    mix = np.maximum(witness.mix, 0.0)
+    mix = np.maximum(witness.objective_weights, 0.0)
     with np.errstate(all="ignore"):
         return np.asarray(mix / mix[: program.objectives.goals].sum())
 
 
 def _log_upper(program: Program, witness: Witness, ceiling: float) -> float:
     """The bound at the top of this module, with `ceiling` in place of the sum of traces."""
-    mix = normal_mix(program, witness)
+    mix = normalised_objective_weights(program, witness)
     if not np.isfinite(mix).all():
         return math.inf
     exponents = mix @ program.objectives.powers
@@ -142,7 +142,7 @@ def _log_upper(program: Program, witness: Witness, ceiling: float) -> float:
     for j in np.flatnonzero(exponents):
         criterion = program.terms[j].criterion
         exponent = float(exponents[j])
-        log_polar = criterion.log_polar(witness.factors[j], witness.emphases[j])
+        log_polar = criterion.log_polar(witness.factors[j], witness.prediction_weights[j])
         bound += exponent * (math.log(exponent) - log_polar + criterion.rounding)
     return (
         bound if bound > -math.inf else math.inf

@@ -55,7 +55,7 @@ class CertifiedDesign:
         return relaxed if self.search is None else min(relaxed, self.search.log_upper)
 
     @property
-    def bound(self) -> float:
+    def efficiency_bound(self) -> float:
         """The proven lower bound on the design's efficiency."""
         return efficiency(self.log_value, self.log_upper)
 
@@ -80,7 +80,7 @@ def certify(
         counts = np.round(solution.weights * program.runs)
         index, weights = solution.index[counts > 0], counts[counts > 0] / program.runs
 
-    logs = program.logs(index, weights) if len(index) else np.array([-math.inf])
+    logs = program.term_log_values(index, weights) if len(index) else np.array([-math.inf])
     reason = solution.stop_reason
     if not (
         program.polytope.contains(index, weights) and program.objectives.efficiencies_hold(logs)
@@ -100,7 +100,7 @@ def certify(
     certified = CertifiedDesign(
         index, weights, log_value, solution.witness, prices, method, CONVERGED, solution.search
     )
-    if certified.bound >= 1 - tol:
+    if certified.efficiency_bound >= 1 - tol:
         return certified
     return replace(certified, stop_reason=STALLED if reason == CONVERGED else reason)
 

@@ -15,7 +15,7 @@ import math
 
 import numpy as np
 
-from oedcone.core.information_function import Local, information_diagonals
+from oedcone.core.information_function import CriterionExpansion, information_diagonals
 from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import Array, inverse_root, weighted
 from oedcone.core.polytope import Polytope
@@ -49,7 +49,7 @@ class Expansion:
         self, program: Program, weights: Array, smoothing: float = DEFAULT_SMOOTHING
     ) -> None:
         self.program = program
-        self.locals: list[Local] = []
+        self.locals: list[CriterionExpansion] = []
         for candidates, criterion in program.terms:
             root = weighted(candidates.dense, weights)
             if len(candidates.fixed):
@@ -115,17 +115,17 @@ class Expansion:
         """The gradient with respect to each M, as a witness. Its sensitivity is `gradient`."""
         pairs = zip(self.exponents, self.locals, strict=True)
         factors = tuple(math.sqrt(e) * local.factor for e, local in pairs)
-        emphases = tuple(local.emphasis for local in self.locals)
-        return Witness(factors, self.mix, multipliers, emphases)
+        prediction_weights = tuple(local.point_weights for local in self.locals)
+        return Witness(factors, self.mix, multipliers, prediction_weights)
 
 
-def own_witness(program: Program, index: Array, weights: Array) -> Witness | None:
+def gradient_witness(program: Program, index: Array, weights: Array) -> Witness | None:
     """The gradient at a design as a witness, or None if the design has no gradient.
 
     It is taken within the span of the support, which is a generalised inverse if M is singular.
     """
     used = weights > 0
-    if not np.isfinite(program.logs(index, weights)).all():
+    if not np.isfinite(program.term_log_values(index, weights)).all():
         return None
     unconstrained = Program(program.terms, program.objectives, Polytope.box(program.size))
     try:

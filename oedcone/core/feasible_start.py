@@ -99,7 +99,7 @@ def _design_covering(polytope: Polytope, spanning: Array, feasible: Array) -> Ve
     lower, upper = polytope.bounds(index)
     room = np.maximum(upper - lower, 0.0)
     is_spanning = np.isin(index, spanning)
-    even = np.where(is_spanning, np.minimum(room, polytope.spare / len(spanning)), 0.0)
+    even = np.where(is_spanning, np.minimum(room, polytope.free_weight / len(spanning)), 0.0)
     if not (even[is_spanning] > 0).all():
         return None
     column_of_t = np.append(polytope.rows[:, index] @ even, even.sum())[:, None]
@@ -123,7 +123,7 @@ def _outside_span(candidates: Candidates, support: Array) -> Array | None:
     projector = np.eye(candidates.rank) - span @ span.T
     complement = projector[:, pivots(projector)[:missing]]
     squared_distances = candidates.sensitivity(complement)
-    outside = (squared_distances > MIN_SQUARED_DISTANCE * candidates.reach**2).astype(float)
+    outside = (squared_distances > MIN_SQUARED_DISTANCE * candidates.max_row_norm**2).astype(float)
     outside[support] = 0.0
     return outside if outside.any() else None
 
@@ -131,7 +131,7 @@ def _outside_span(candidates: Candidates, support: Array) -> Array | None:
 def _mean(polytope: Polytope, designs: list[Vertex]) -> SparseDesign:
     """The mean of some designs, with the lower bounds added back."""
     supports = (design.index[design.above_lower > NEGLIGIBLE_WEIGHT] for design in designs)
-    index = union(NO_INDEX, polytope.held, *supports)
+    index = union(NO_INDEX, polytope.with_lower_bound, *supports)
     weights, _ = polytope.bounds(index)
     for design in designs:
         used = design.above_lower > NEGLIGIBLE_WEIGHT

@@ -41,7 +41,7 @@ The polar depends on the smallest eigenvalues, which would otherwise be lost in 
 """
 
 
-class Emphasis(NamedTuple):
+class PredictionWeights(NamedTuple):
     """A probability on some of the prediction points: the G criterion's part of a witness.
 
     `points` holds the labels of those points, and `shares` their probabilities.
@@ -52,7 +52,7 @@ class Emphasis(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Local:
+class CriterionExpansion:
     """A criterion's expansion at one non-singular M.
 
     A criterion may return a subclass, to keep what its `features` need.
@@ -75,7 +75,7 @@ class Local:
     frame: Array
     diagonal: Array
     gap: float = 0.0
-    emphasis: Emphasis | None = None
+    point_weights: PredictionWeights | None = None
 
     @property
     def factor(self) -> Array:
@@ -112,30 +112,30 @@ class InformationFunction(ABC):
         """The log values of a stack of non-singular M: quick, and good enough to rank moves."""
 
     @abstractmethod
-    def expand(self, inverse_root: Array, smoothing: float) -> Local:
+    def expand(self, inverse_root: Array, smoothing: float) -> CriterionExpansion:
         """The value and the gradient at the M with TᵀMT = I, for the triangular T given.
 
         `smoothing` is the barrier parameter of `soft_min`, and a smooth criterion ignores it.
         """
 
     @abstractmethod
-    def features(self, local: Local, rows: Array) -> Array:
+    def features(self, local: CriterionExpansion, rows: Array) -> Array:
         """The features Φ of s candidates, whose (s, r, n) `rows` are in the frame of `local`."""
 
     @abstractmethod
-    def log_polar(self, factor: Array, emphasis: Emphasis | None) -> float:
+    def log_polar(self, factor: Array, point_weights: PredictionWeights | None) -> float:
         """The log of the polar P(W), or of a lower bound on it, where W = factor·factorᵀ."""
 
     @abstractmethod
     def transformed(self, transform: Array) -> "InformationFunction":
         """The same criterion for the rows F·transform."""
 
-    def hessian(self, local: Local, rows: Array) -> Array:
+    def hessian(self, local: CriterionExpansion, rows: Array) -> Array:
         """Minus the Hessian of the log value in the weights."""
         features = self.features(local, rows)
         return np.asarray(features @ features.T)
 
-    def focused(self, previous: "InformationFunction | None", root: Array) -> "InformationFunction":
+    def relaxed(self, previous: "InformationFunction | None", root: Array) -> "InformationFunction":
         """A relaxation: a cheaper criterion that is never smaller, and equal at M = rootᵀroot.
 
         `previous` is the relaxation that the last call returned, which the new one tightens.

@@ -22,9 +22,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from oedcone.core.information_function import (
-    Emphasis,
+    CriterionExpansion,
     InformationFunction,
-    Local,
+    PredictionWeights,
     information_diagonals,
     off_diagonal_features,
 )
@@ -74,14 +74,14 @@ def _log_singular_values(a: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _SmoothLocal(Local):
+class _SmoothLocal(CriterionExpansion):
     """An expansion for a finite p, with the logs of C's eigenvalues."""
 
     log_eigenvalues: Array
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _BarrierLocal(Local):
+class _BarrierLocal(CriterionExpansion):
     """An expansion of E, with the smoothed minimum of the logs of C's eigenvalues."""
 
     minimum: SoftMin
@@ -160,11 +160,11 @@ class Kiefer(InformationFunction):
         relative = np.log1p(np.expm1(self.p * (logs - dominant)).mean(axis=1)) / self.p
         return np.asarray(self.log_scale + dominant[:, 0] + relative)
 
-    def expand(self, inverse_root: Array, smoothing: float) -> Local:
+    def expand(self, inverse_root: Array, smoothing: float) -> CriterionExpansion:
         n, k = self.span.shape
         if self.p == 0 and k == n:  # The gradient of log det is diagonal in every frame.
             value = -2 * float(np.log(np.abs(inverse_root.diagonal())).sum()) / k
-            return Local(self.log_scale + value, inverse_root, np.full(k, 1 / k))
+            return CriterionExpansion(self.log_scale + value, inverse_root, np.full(k, 1 / k))
         rotation, sigma, _ = graded_svd(inverse_root.T @ self.target, full=True)
         frame = inverse_root @ rotation
         logs = -2 * np.log(sigma)
@@ -192,7 +192,7 @@ class Kiefer(InformationFunction):
         value = self.log_scale + math.log(len(self.sizes) / trace)
         return value, inverse_root @ covariance_root / math.sqrt(trace)
 
-    def features(self, local: Local, rows: Array) -> Array:
+    def features(self, local: CriterionExpansion, rows: Array) -> Array:
         s = local.diagonal
         diagonals = information_diagonals(rows[:, :, : len(s)])
         if isinstance(local, _BarrierLocal):
@@ -204,7 +204,7 @@ class Kiefer(InformationFunction):
             coupling = self._coupling(local)
         return np.hstack([*on_diagonal, off_diagonal_features(rows, coupling, s)])
 
-    def _coupling(self, local: Local) -> Array:
+    def _coupling(self, local: CriterionExpansion) -> Array:
         """The divided differences (sⱼcᵢ − sᵢcⱼ)/(cᵢ − cⱼ), or their limit where cᵢ = cⱼ."""
         s = local.diagonal
         if self.p == 0:
@@ -219,7 +219,7 @@ class Kiefer(InformationFunction):
             s_of_smaller * np.expm1((self.p - 1) * separation) / np.expm1(-separation)
         )
 
-    def hessian(self, local: Local, rows: Array) -> Array:
+    def hessian(self, local: CriterionExpansion, rows: Array) -> Array:
         if rows.shape[1] > 1 or self.p not in (0, -1):
             return super().hessian(local, rows)
         # For one response, the Hessians of D and A are entrywise products of Gram matrices.
@@ -238,7 +238,7 @@ class Kiefer(InformationFunction):
             gram *= gram + (2 * k**-0.5 * nuisance) @ nuisance.T
         return gram
 
-    def log_polar(self, factor: Array, emphasis: Emphasis | None = None) -> float:
+    def log_polar(self, factor: Array, point_weights: PredictionWeights | None = None) -> float:
         """The log of k·φ_q(KᵀWK)."""
         k = len(self.sizes)
         root = factor.T @ self.target

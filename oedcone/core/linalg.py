@@ -55,7 +55,7 @@ QR_BLOCK_SIZE = 64
 """LAPACK gets this much workspace per column, so that it can use its blocked QR."""
 
 STRATA_PER_PICK = 4
-"""`best_outsiders` cuts the scores into this many strata for each index that it returns."""
+"""`best_outside` cuts the scores into this many strata for each index that it returns."""
 
 
 def as_dense(matrix: Matrix) -> Array:
@@ -149,7 +149,7 @@ def largest(scores: Array, count: int) -> Array:
     return np.argpartition(scores, -count)[-count:] if count > 0 else NO_INDEX
 
 
-def leaders(scores: Array, width: int) -> Array:
+def block_maxima(scores: Array, width: int) -> Array:
     """The index of the largest score in each *stratum*, a stretch of `width` consecutive entries.
 
     On a fine grid, the largest scores of all belong to neighbours on one peak. Taking one from
@@ -160,11 +160,11 @@ def leaders(scores: Array, width: int) -> Array:
     return best if end == len(scores) else np.append(best, end + scores[end:].argmax())
 
 
-def best_outsiders(scores: Array, members: Array, count: int) -> Array:
+def best_outside(scores: Array, members: Array, count: int) -> Array:
     """Up to `count` indices of high score that are not in `members`, at most one per stratum."""
     scores = scores.copy()
     scores[members] = -np.inf
-    best = leaders(scores, max(1, len(scores) // (STRATA_PER_PICK * count)))
+    best = block_maxima(scores, max(1, len(scores) // (STRATA_PER_PICK * count)))
     best = best[largest(scores[best], count)]
     return np.asarray(best[scores[best] > -np.inf])
 

@@ -22,8 +22,8 @@ from oedcone.core.linalg import (
     Array,
     Matrix,
     as_dense,
+    block_maxima,
     largest,
-    leaders,
     spread,
     union,
 )
@@ -114,7 +114,7 @@ def constraint_system(
 
     columns = polytope.rows[:, index]
     ones = np.ones((1, len(index)))
-    rhs = np.append(polytope.remaining_rhs, polytope.spare)
+    rhs = np.append(polytope.remaining_rhs, polytope.free_weight)
     equal = np.append(polytope.equal, True)
     if isinstance(columns, np.ndarray):
         dense = np.vstack([columns, ones])
@@ -153,7 +153,7 @@ def best_vertex(polytope: Polytope, gain: Array, feasible: Array) -> Vertex:
 
 def _bounds_conflict(polytope: Polytope) -> bool:
     """Whether the bounds and the total alone rule out every design."""
-    if polytope.spare < -BOUND_TOLERANCE:
+    if polytope.free_weight < -BOUND_TOLERANCE:
         return True
     if polytope.upper is None:
         return False
@@ -214,7 +214,7 @@ def _entering(
     if polytope.room is not None:
         reduced[polytope.room <= 0] = -np.inf
     offered = union(
-        leaders(reduced, max(1, polytope.size // STRATA_PER_ROUND)),
+        block_maxima(reduced, max(1, polytope.size // STRATA_PER_ROUND)),
         largest(reduced, BEST_PER_ROUND + used_count),
     )
     return np.asarray(offered[reduced[offered] > of_total + GENERATION_TOLERANCE])

@@ -81,12 +81,12 @@ class Objectives:
         """Whether every efficiency constraint is met, to within its tolerance."""
         return bool((self.levels(logs)[self.goals :] >= -EFFICIENCY_TOLERANCE).all())
 
-    def merit(self, logs: Array) -> float:
+    def penalised_value(self, logs: Array) -> float:
         """The log value, less the penalty for efficiency constraints that are not met."""
-        return float(self.merits(logs[:, None])[0])
+        return float(self.penalised_values(logs[:, None])[0])
 
-    def merits(self, logs: Array) -> Array:
-        """`merit` for each column of `logs`."""
+    def penalised_values(self, logs: Array) -> Array:
+        """`penalised_value` for each column of `logs`."""
         levels = self.levels(logs)
         missed = np.minimum(levels[self.goals :] + EFFICIENCY_TOLERANCE, 0.0)
         return np.asarray(

@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 
 from oedcone.core.basis import Basis
-from oedcone.core.linalg import NO_INDEX, Array, leaders, spread, union
+from oedcone.core.linalg import NO_INDEX, Array, block_maxima, spread, union
 from oedcone.core.regressors import Regressors, blocks
 
 MIN_STRATA = 2048
@@ -81,7 +81,7 @@ def _best_in_chunk(
     basis: Basis | None, factor: Array, width: int, chunk: Array, start: int
 ) -> tuple[Array, Array]:
     sensitivities = _sensitivities(chunk, basis, factor)
-    best = leaders(sensitivities, width)  # argmax picks a NaN, so none goes unnoticed.
+    best = block_maxima(sensitivities, width)  # argmax picks a NaN, so none goes unnoticed.
     return best + start, sensitivities[best]
 
 
@@ -90,7 +90,7 @@ def _outside_span_in_chunk(basis: Basis, chunk: Array, start: int) -> Array:
     found = [NO_INDEX]
     with np.errstate(all="ignore"):
         for place, block in blocks(chunk):
-            violated = basis.breaks(block)
+            violated = basis.violated_relations(block)
             outside = np.flatnonzero(violated.any(axis=1) | ~np.isfinite(block).all(axis=1))
             if len(outside):
                 first_per_relation = violated.argmax(axis=0)[violated.any(axis=0)]

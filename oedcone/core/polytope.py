@@ -81,12 +81,12 @@ class Polytope:
         return self.lower is None and self.upper is None and not self.has_rows
 
     @cached_property
-    def held(self) -> Array:
+    def with_lower_bound(self) -> Array:
         """The candidates that have a positive lower bound."""
         return NO_INDEX if self.lower is None else np.flatnonzero(self.lower > 0)
 
     @cached_property
-    def spare(self) -> float:
+    def free_weight(self) -> float:
         """The weight that is left to distribute once the lower bounds are met."""
         return self.total - (0.0 if self.lower is None else float(self.lower.sum()))
 
@@ -117,7 +117,9 @@ class Polytope:
         """The polytope of w − lower on `index`, with all other candidates at their lower bound."""
         room = None if self.room is None else self.room[index]
         rows = self.rows[:, index]
-        return Polytope(len(index), None, room, rows, self.remaining_rhs, self.equal, self.spare)
+        return Polytope(
+            len(index), None, room, rows, self.remaining_rhs, self.equal, self.free_weight
+        )
 
     def dual_feasible(self, multipliers: Array) -> Array:
         """These multipliers, with the negative ones of inequalities raised to 0."""
@@ -130,7 +132,7 @@ class Polytope:
     def fill(self, gain: Array) -> Fill:
         """Maximise gain·w under the bounds and the total, ignoring the rows."""
         at_lower = 0.0 if self.lower is None else float(self.lower @ gain)
-        to_place = max(self.spare, 0.0)
+        to_place = max(self.free_weight, 0.0)
         if self.room is None:
             best = int(gain.argmax())
             top = float(gain[best])
@@ -154,10 +156,10 @@ class Polytope:
     def _first_fill_count(self) -> int:
         """How many candidates a fill sorts at its first attempt."""
         assert self.room is not None
-        fewest = max(self.spare, 0.0) / max(self.room.max(), TINY)
+        fewest = max(self.free_weight, 0.0) / max(self.room.max(), TINY)
         return int(min(self.size, FILL_MARGIN + fewest))
 
-    def ceiling(self, gain: Array, multipliers: Array) -> tuple[float, Array, Fill]:
+    def dual_bound(self, gain: Array, multipliers: Array) -> tuple[float, Array, Fill]:
         """The dual bound on gain·w over the polytope, with the reduced gain and its fill."""
         multipliers = self.dual_feasible(multipliers)
         reduced = self.reduced(gain, multipliers)
@@ -173,7 +175,7 @@ class Polytope:
         if self.is_simplex:
             return True
         lower, upper = self.bounds(index)
-        lower_elsewhere = self.total - self.spare - lower.sum()
+        lower_elsewhere = self.total - self.free_weight - lower.sum()
         columns = self.rows[:, index]
         excess = columns @ weights - self.rhs
         allowed = tolerance * np.maximum(abs(columns) @ weights, np.abs(self.rhs))

@@ -20,7 +20,7 @@ import numpy as np
 
 from oedcone.core.candidates import MAX_COPIED, Candidates
 from oedcone.core.feasible_start import SparseDesign, find_feasible_start
-from oedcone.core.information_function import Emphasis, InformationFunction
+from oedcone.core.information_function import InformationFunction, PredictionWeights
 from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import Array, union, weighted
 from oedcone.core.objectives import Objectives
@@ -62,14 +62,14 @@ class Witness:
         For each objective, its weight if it is a goal, or its multiplier if it is a constraint.
     multipliers
         A multiplier for each row of the polytope. With None, the certificate finds the best.
-    emphases
+    prediction_weights
         For each term, the probability on the prediction points if it is G, and otherwise None.
     """
 
     factors: tuple[Array, ...]
-    mix: Array
+    objective_weights: Array
     multipliers: Array | None
-    emphases: tuple[Emphasis | None, ...]
+    prediction_weights: tuple[PredictionWeights | None, ...]
 
     def __post_init__(self) -> None:
         # The bound from a witness is computed once and remembered, so its factors must not change.
@@ -136,13 +136,13 @@ class Program:
             raise SolverError("The constraints are too close to infeasible for double precision.")
         return found
 
-    def logs(self, index: Array, weights: Array) -> Array:
+    def term_log_values(self, index: Array, weights: Array) -> Array:
         """The log value of each term at a design."""
         return np.array([term.log_value(index, weights) for term in self.terms])
 
     def log_value(self, index: Array, weights: Array) -> float:
         """The log value of a design, whether or not it is feasible."""
-        return self.objectives.log_value(self.logs(index, weights))
+        return self.objectives.log_value(self.term_log_values(index, weights))
 
     def restrict(self, index: Array, *, whiten: bool = False) -> "Restriction":
         """The program in the variables w − lower, on the sorted candidates `index`.
@@ -157,7 +157,9 @@ class Program:
                 subset, transform = candidates.whitened_on(index, fixed)
                 terms.append(Term(subset, criterion.transformed(transform)))
             else:
-                subset = Candidates.in_memory(candidates.take(index), fixed, candidates.reach)
+                subset = Candidates.in_memory(
+                    candidates.take(index), fixed, candidates.max_row_norm
+                )
                 terms.append(Term(subset, criterion))
             transforms.append(transform)
         polytope = self.polytope.restrict(index)
@@ -169,7 +171,7 @@ class Program:
     @cached_property
     def _fixed_rows(self) -> list[Array]:
         """For each term, a root of the information of the fixed rows and the lower bounds."""
-        index = self.polytope.held
+        index = self.polytope.with_lower_bound
         lower, _ = self.polytope.bounds(index)
         return [term.candidates.root(index, lower) for term in self.terms]
 
@@ -214,9 +216,9 @@ class Restriction:
     def design(self, index: Array, weights: Array) -> tuple[Array, Array]:
         """A design of the smaller program, as one of the larger."""
         index = index if self.index is None else self.index[index]
-        if len(self.outer.held) == 0:
+        if len(self.outer.with_lower_bound) == 0:
             return index, weights
-        support = union(index, self.outer.held)
+        support = union(index, self.outer.with_lower_bound)
         with_lower, _ = self.outer.bounds(support)
         with_lower[np.searchsorted(support, index)] += weights
         return support, with_lower

@@ -50,7 +50,7 @@ class Solution:
         witness = restriction.witness(self.witness)
         return Solution(index, weights, witness, self.stop_reason, self.search)
 
-    def scattered(self, size: int) -> Array:
+    def dense_weights(self, size: int) -> Array:
         """The weights of all `size` candidates, zeros included."""
         weights = np.zeros(size)
         weights[self.index] = self.weights

@@ -44,7 +44,7 @@ def tidy(
     """
     polytope = program.polytope
     used = weights > 0
-    support = union(index[used], polytope.held)
+    support = union(index[used], polytope.with_lower_bound)
     clipped = np.zeros(len(support))
     clipped[np.searchsorted(support, index[used])] = weights[used]
     clipped = np.clip(clipped, *polytope.bounds(support))
@@ -103,13 +103,13 @@ def _meet_efficiency_constraints(program: Program, design: SparseDesign) -> Spar
     mixture has at least the efficiency that linear interpolation gives.
     """
     objectives = program.objectives
-    logs = program.logs(*design)
+    logs = program.term_log_values(*design)
     if objectives.efficiencies_hold(logs):
         return design
     start = program.feasible_start
     # These are efficiencies divided by what the constraints demand, so each has to reach 1.
     of_design = np.exp(objectives.levels(logs)[objectives.goals :])
-    of_start = np.exp(objectives.levels(program.logs(*start))[objectives.goals :])
+    of_start = np.exp(objectives.levels(program.term_log_values(*start))[objectives.goals :])
     shares = np.maximum(1 - of_design, 0.0) / np.maximum(of_start - of_design, TINY)
     return design.mixed(start, min(1.0, float(shares.max())))
 
@@ -128,4 +128,4 @@ def _on_smaller_support(
 
 
 def _merit(program: Program, index: Array, weights: Array) -> float:
-    return program.objectives.merit(program.logs(index, weights))
+    return program.objectives.penalised_value(program.term_log_values(index, weights))

@@ -19,9 +19,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from oedcone.core.information_function import (
-    Emphasis,
+    CriterionExpansion,
     InformationFunction,
-    Local,
+    PredictionWeights,
     information_diagonals,
     off_diagonal_features,
 )
@@ -29,9 +29,9 @@ from oedcone.core.linalg import (
     STRATA_PER_PICK,
     TINY,
     Array,
+    block_maxima,
     inverse_root,
     largest,
-    leaders,
     pivots,
     row_space,
     spread,
@@ -53,7 +53,7 @@ POINTS_PER_PARAMETER = 4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _VarianceLocal(Local):
+class _VarianceLocal(CriterionExpansion):
     """An expansion of G. `unit_points` are the rows Pₓ/√vₓ, in the frame."""
 
     minimum: SoftMin
@@ -108,14 +108,14 @@ class WorstVariance(InformationFunction):
         worst = np.concatenate([(batch @ moments).max(axis=1) for batch in batches])
         return np.asarray(self.log_scale - np.log(np.maximum(worst, TINY)))
 
-    def focused(self, previous: InformationFunction | None, root: Array) -> "WorstVariance":
+    def relaxed(self, previous: InformationFunction | None, root: Array) -> "WorstVariance":
         """G on fewer points: those of `previous`, and those of largest variance at this design."""
         count, responses, n = self.points.shape
         if count <= FEW_POINTS + n * n:
             return self
         variances = self._variances(inverse_root(root))
         wanted = POINTS_PER_PARAMETER * n
-        worst = leaders(variances, max(1, count // (STRATA_PER_PICK * wanted)))
+        worst = block_maxima(variances, max(1, count // (STRATA_PER_PICK * wanted)))
         worst = worst[largest(variances[worst], wanted)]
         if isinstance(previous, WorstVariance):
             kept = np.searchsorted(self.labels, previous.labels)
@@ -126,7 +126,7 @@ class WorstVariance(InformationFunction):
         index = union(kept, worst)
         return replace(self, points=self.points[index], labels=self.labels[index])
 
-    def expand(self, inverse_root: Array, smoothing: float) -> Local:
+    def expand(self, inverse_root: Array, smoothing: float) -> CriterionExpansion:
         variances = self._variances(inverse_root)
         minimum = soft_min(-np.log(variances), smoothing)
         unit_points = self.points @ inverse_root / np.sqrt(variances)[:, None, None]
@@ -141,12 +141,12 @@ class WorstVariance(InformationFunction):
             frame=inverse_root @ vt.T,
             diagonal=np.square(sigma),
             gap=minimum.gap,
-            emphasis=Emphasis(self.labels, masses / masses.sum()),
+            point_weights=PredictionWeights(self.labels, masses / masses.sum()),
             minimum=minimum,
             unit_points=unit_points @ vt.T,
         )
 
-    def features(self, local: Local, rows: Array) -> Array:
+    def features(self, local: CriterionExpansion, rows: Array) -> Array:
         """The features of an approximate Hessian.
 
         The Hessian of −log vₓ is −∇²vₓ/vₓ + ∇vₓ∇vₓᵀ/vₓ². The second term is left out. It is zero
@@ -162,12 +162,12 @@ class WorstVariance(InformationFunction):
         off_diagonal = off_diagonal_features(rows, s + s[:, None], s)
         return np.hstack([on_diagonal, local.minimum.curvature_columns(jacobian), off_diagonal])
 
-    def log_polar(self, factor: Array, emphasis: Emphasis | None) -> float:
+    def log_polar(self, factor: Array, point_weights: PredictionWeights | None) -> float:
         """The log of the squared sum of the singular values of BR."""
-        if emphasis is None:
+        if point_weights is None:
             return -math.inf
-        masses = np.maximum(emphasis.shares, 0.0)
-        points = self.points[np.searchsorted(self.labels, emphasis.points)]
+        masses = np.maximum(point_weights.shares, 0.0)
+        points = self.points[np.searchsorted(self.labels, point_weights.points)]
         stacked = (points * np.sqrt(masses / masses.sum())[:, None, None]).reshape(-1, len(factor))
         nuclear_norm = float(np.linalg.svd(stacked @ factor, compute_uv=False).sum())
         return 2 * math.log(nuclear_norm) - self.log_scale if nuclear_norm else -math.inf

@@ -8,29 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from oedcone.language.affine import check_length
 from oedcone.language.argument_types import QuantityLike
 from oedcone.language.expressions import (
     Aggregate,
-    Comparison,
-    Constraint,
     Expression,
     PerCandidate,
 )
 from oedcone.tracebacks import public
-
-__all__ = [
-    "Comparison",
-    "Constraint",
-    "Expression",
-    "check_length",
-    "count",
-    "counts",
-    "mean",
-    "share",
-    "total",
-    "weights",
-]
 
 weights: Expression = PerCandidate(
     "weights",

@@ -55,7 +55,7 @@ class Criterion:
         """Give the arguments, in a form that can be compared and hashed."""
         raise NotImplementedError
 
-    def _parts(self) -> list[Single]:
+    def _parts(self) -> list[SingleCriterion]:
         """List the single criteria that this one is made of."""
         raise NotImplementedError
 
@@ -66,10 +66,10 @@ class Criterion:
         return hash((type(self), self._key()))
 
 
-class Single(Criterion):
+class SingleCriterion(Criterion):
     """A criterion that is a function of one information matrix, unlike `compound` and `maximin`."""
 
-    def _parts(self) -> list[Single]:
+    def _parts(self) -> list[SingleCriterion]:
         return [self]
 
     def _loss(self, log_value: float, k: int) -> float:
@@ -85,7 +85,7 @@ class Single(Criterion):
 
 
 @public_class
-class Phi(Single):
+class Phi(SingleCriterion):
     """Kiefer's Φp criteria: a family that runs from `D` through `A` to `E`.
 
     Let V be the covariance matrix of the k estimates, for one run and an error variance of 1. The
@@ -319,7 +319,7 @@ class E(Phi):
 
 
 @public_class
-class c(Single):
+class c(SingleCriterion):
     """c-optimality: minimise the variance of one estimate.
 
     Use it when the experiment has one question, such as a slope, the difference between two
@@ -394,7 +394,7 @@ class c(Single):
 
 
 @public_class
-class PredictionCriterion(Single):
+class PredictionCriterion(SingleCriterion):
     """The base class of `I` and `G`, which judge the variance of the predicted response."""
 
     # The prediction points, or None for the problem's own space.

@@ -168,7 +168,7 @@ class Expression:
         self._text = text
         self._units: frozenset[Unit] = frozenset().union(*(each._units for each in operands))
         # Whether it needs a fixed list of candidates, which a continuous region does not have.
-        self._listed: bool = any(each._listed for each in operands)
+        self._needs_candidate_list: bool = any(each._needs_candidate_list for each in operands)
 
     def _affine(self, table: pd.DataFrame, runs: float) -> Affine:
         """Give the expression's arrays on these candidates, with counts = runs × weights."""
@@ -290,7 +290,7 @@ class PerCandidate(Expression):
         super().__init__(text)
         self.__doc__ = doc
         self._units = frozenset([unit])
-        self._listed = True
+        self._needs_candidate_list = True
 
     def _affine(self, table: pd.DataFrame, runs: float) -> Affine:
         from scipy import sparse
@@ -325,7 +325,7 @@ class Aggregate(Expression):
             arguments.append(f"by={show(by)}")
         super().__init__(f"{name}({', '.join(arguments)})")
         self._units = frozenset(["runs" if name in ("count", "total") else "weights"])
-        self._listed = self.quantity is not None and self.quantity.is_listed
+        self._needs_candidate_list = self.quantity is not None and self.quantity.is_array
         if not all(isinstance(column, str) for column in self.by):
             raise SpecificationError(f"In {self}, by= takes a column's name, or a list of names.")
 
@@ -480,7 +480,7 @@ class _Indexed(Expression):
         """Give the key as a position, a slice, an array of positions or an array of booleans."""
         if self.condition is None:
             return cast("int | slice", self.key)
-        if self.condition.is_listed:
+        if self.condition.is_array:
             listed = np.asarray(self.condition.given)
             if listed.dtype.kind in "iu" or listed.size == 0:
                 return listed

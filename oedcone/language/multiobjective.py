@@ -10,7 +10,7 @@ from typing import Never, NoReturn, TypeVar
 from oedcone.display.wording import show
 from oedcone.errors import SpecificationError
 from oedcone.language.arguments import real_array
-from oedcone.language.criteria import Criterion, Single
+from oedcone.language.criteria import Criterion, SingleCriterion
 from oedcone.language.expressions import Constraint
 from oedcone.tracebacks import public, public_class
 
@@ -43,7 +43,7 @@ class Compound(Criterion):
     def _key(self) -> tuple[Hashable, ...]:
         return tuple(self._shares.items())
 
-    def _parts(self) -> list[Single]:
+    def _parts(self) -> list[SingleCriterion]:
         return [part for criterion in self._shares for part in criterion._parts()]
 
     def __repr__(self) -> str:
@@ -60,7 +60,7 @@ class Maximin(Criterion):
     def _key(self) -> tuple[Hashable, ...]:
         return self._criteria
 
-    def _parts(self) -> list[Single]:
+    def _parts(self) -> list[SingleCriterion]:
         return [part for criterion in self._criteria for part in criterion._parts()]
 
     def __repr__(self) -> str:

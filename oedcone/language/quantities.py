@@ -59,7 +59,7 @@ class Quantity:
                 raise SpecificationError(f"{self.text} is not one value per candidate.") from None
 
     @property
-    def is_listed(self) -> bool:
+    def is_array(self) -> bool:
         """Whether it is an array, which says nothing of points that are not candidates."""
         return isinstance(self.given, np.ndarray) and self.given.ndim > 0
 
@@ -92,7 +92,7 @@ class Quantity:
         if values.ndim == 0:
             return np.full(len(table), values)
         if values.shape != (len(table),):
-            hint = " Use a string or a function for points off the list." if self.is_listed else ""
+            hint = " Use a string or a function for points off the list." if self.is_array else ""
             raise SpecificationError(
                 f"{self.text} has shape {values.shape}, but one value for each of {len(table):,}"
                 f" points is needed.{hint}"

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 from oedcone.display.wording import listing
-from oedcone.language.constraints import Constraint
+from oedcone.language.expressions import Constraint
 from oedcone.tracebacks import public_class
 
 Value = TypeVar("Value")

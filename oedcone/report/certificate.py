@@ -18,14 +18,14 @@ from oedcone.compiler.compiled import CompiledProblem
 from oedcone.compiler.constraint_rows import row_prices
 from oedcone.core import certificate as core
 from oedcone.core.certify import CertifiedDesign
-from oedcone.core.expansion import own_witness
+from oedcone.core.expansion import gradient_witness
 from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import Array
 from oedcone.core.threads import one_blas_thread
 from oedcone.display.blocks import Block, Displayed, Facts, Heading, number
 from oedcone.display.wording import listing
 from oedcone.errors import SolverError
-from oedcone.language.criteria import Single
+from oedcone.language.criteria import SingleCriterion
 from oedcone.report.by_constraint import ByConstraint, Price
 from oedcone.report.evaluation import Evaluation, frozen
 from oedcone.tracebacks import public_class
@@ -131,7 +131,9 @@ class Certificate(Displayed):
         """
         experiment = self._compiled.experiment
         matrices = []
-        for (_, scenario), factor in zip(self._compiled.keys, self._witness.factors, strict=True):
+        for (_, scenario), factor in zip(
+            self._compiled.term_keys, self._witness.factors, strict=True
+        ):
             root = experiment.basis(scenario).transform @ factor
             matrices.append(self._scale * root @ root.T)
         stack = np.array(matrices)
@@ -176,7 +178,7 @@ class Certificate(Displayed):
 
         Each has the sign and the shape of the constraint's entry in `Result.shadow_prices`.
         """
-        factor = self._scale * self._prices.ceiling / self._total_exponent
+        factor = self._scale * self._prices.trace_bound / self._total_exponent
         return ByConstraint({name: factor * price for name, price in self._shadow_prices.items()})
 
     def verify(self) -> float:
@@ -235,7 +237,7 @@ class Certificate(Displayed):
         evaluation = self._evaluation
         program = evaluation.compiled.program
         with one_blas_thread():
-            witness = own_witness(program, evaluation.index, evaluation.weights)
+            witness = gradient_witness(program, evaluation.index, evaluation.weights)
             if witness is None:
                 return None
             prices = core.price(program, witness)
@@ -257,17 +259,17 @@ class Certificate(Displayed):
             trace = self._trace_at_design()
             log_value = self._certified.log_value
         else:  # The optimum is known through its bounds.
-            trace = self._prices.ceiling
+            trace = self._prices.trace_bound
             log_value = self._prices.log_upper
         criterion = self._compiled.specification.criterion
         terms = self._program.terms
         level = 1.0
-        if isinstance(criterion, Single) and len(terms) == 1:
+        if isinstance(criterion, SingleCriterion) and len(terms) == 1:
             target_size = terms[0].criterion.span.shape[1]
             level = criterion._level(log_value, target_size)
         if not (0 < trace < math.inf and 0 < level < math.inf):
             return 1.0
-        return level / trace / math.exp(self._compiled.log_gain)
+        return level / trace / math.exp(self._compiled.log_scale)
 
     def _trace_at_design(self) -> float:
         """tr(MW) at the certified design, summed over the terms of the objective."""
@@ -295,7 +297,7 @@ class Certificate(Displayed):
     @property
     def _total_exponent(self) -> float:
         """The power of tr(MW) in the bound: 1 plus the multipliers of efficiency constraints."""
-        return float(core.normal_mix(self._program, self._witness).sum())
+        return float(core.normalised_objective_weights(self._program, self._witness).sum())
 
     @cached_property
     def _shadow_prices(self) -> dict[str, Price]:
@@ -306,7 +308,7 @@ class Certificate(Displayed):
     def _linear_prices(self) -> dict[str, Price]:
         """The shadow prices of the linear constraints: their multipliers, divided by tr(MW)."""
         compiled, prices = self._compiled, self._prices
-        if not compiled.rows:
+        if not compiled.constraint_rows:
             return {}
         surplus = self._unscaled_reduced_sensitivity() - prices.threshold
         is_exact = compiled.specification.is_exact
@@ -317,9 +319,9 @@ class Certificate(Displayed):
         _, runs = compiled.design(self._certified.index, self._certified.weights)
         runs_made = runs.sum()
         shadow_prices = {}
-        for rows, multipliers in zip(compiled.rows, row_multipliers, strict=True):
-            unit = rows.sign * self._total_exponent / prices.ceiling
-            if compiled.free and "weights" in rows.constraint.difference._units:
+        for rows, multipliers in zip(compiled.constraint_rows, row_multipliers, strict=True):
+            unit = rows.sign * self._total_exponent / prices.trace_bound
+            if compiled.runs_are_free and "weights" in rows.constraint.difference._units:
                 unit *= runs_made  # The program states this limit on shares in numbers of runs.
             # Adding 0 turns −0.0 into 0.0.
             shadow_prices[rows.name] = rows.shaped(multipliers * unit + 0.0)
@@ -328,7 +330,7 @@ class Certificate(Displayed):
     def _efficiency_prices(self) -> dict[str, float]:
         """The shadow prices of the efficiency constraints, which hold on the log of their level."""
         constraints = self._compiled.specification.efficiency_constraints
-        mix = core.normal_mix(self._program, self._witness)
+        mix = core.normalised_objective_weights(self._program, self._witness)
         multipliers = mix[self._program.objectives.goals :]
         return {
             name: -float(multiplier) / constraint.level
@@ -359,6 +361,7 @@ def percent(bound: float) -> str:
 
     It has from two to seven decimals: as many as show the first digit or two of the gap to 100%.
 
+    >>> from oedcone.report.certificate import percent
     >>> percent(0.87659), percent(0.999987), percent(1.0)
     ('87.65%', '99.9987%', '99.9999999%')
     """

@@ -3,7 +3,7 @@
 cvxpy is slow to import, so the modules that need it are imported when a model is first built.
 """
 
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import pandas as pd
 
@@ -21,6 +21,9 @@ from oedcone.report.result import Result
 from oedcone.solvers.base import Control
 from oedcone.solvers.conic.scope import FORMS, Form, form_refusal
 from oedcone.tracebacks import public_class
+
+if TYPE_CHECKING:
+    from oedcone.solvers.conic.model import Additions
 
 CvxpyObject: TypeAlias = Any
 """A problem, expression or constraint of cvxpy, whose classes only `solvers.conic` may import."""
@@ -60,11 +63,11 @@ class CvxpyModel(Displayed):
         self._formulation = Formulation(compiled.program, self._form)
         self.problem = self._formulation.problem
         self.weights = self._formulation.weights
-        if compiled.free:  # The last weight stands for the runs that are not made.
+        if compiled.runs_are_free:  # The last weight stands for the runs that are not made.
             self.weights = self.weights[:-1]
 
     def result(
-        self, extra: CvxpyObject = None, *, solver: str | None = None, tol: float = 1e-6
+        self, extra: "Additions" = None, *, solver: str | None = None, tol: float = 1e-6
     ) -> Result:
         """Solve the model, and return its design with a bound on the efficiency.
 
@@ -117,10 +120,12 @@ class CvxpyModel(Displayed):
             # Reducing the support moves weight, which could break a constraint of cvxpy's alone.
             certified = certify(compiled.program, solution, self._form, tol, reduce=False)
             added = self._added_constraints(problem)
-            evaluation = Evaluation.solved(compiled, certified)
+            evaluation = Evaluation.of_certified(compiled, certified)
             proof = (compiled, certified)
             stop_reason = solution.stop_reason
-            if certified.bound < 1 - tol:  # Under added constraints the duals make a poor witness.
+            if (
+                certified.efficiency_bound < 1 - tol
+            ):  # Under added constraints the duals make a poor witness.
                 proof = min(proof, compiled.reference, key=_log_upper)
                 if stop_reason == CONVERGED:
                     stop_reason = "solved; the bound accounts for the declared constraints alone"

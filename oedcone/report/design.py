@@ -11,7 +11,7 @@ from oedcone.core.arguments import check_count
 from oedcone.display.blocks import Block, Displayed, Heading, Table, counted
 from oedcone.display.wording import unknown
 from oedcone.errors import SpecificationError
-from oedcone.tables.columns import own_column
+from oedcone.tables.columns import unused_column_name
 from oedcone.tables.writing import write_table
 from oedcone.tracebacks import public_class
 
@@ -67,9 +67,9 @@ class Design(Displayed):
         design's column gets a trailing underscore.
         """
         table = self._points.rename_axis("candidate")
-        table[own_column("weight", self._points.columns)] = self._weights.copy()
+        table[unused_column_name("weight", self._points.columns)] = self._weights.copy()
         if self._counts is not None:
-            table[own_column("count", self._points.columns)] = self._counts.copy()
+            table[unused_column_name("count", self._points.columns)] = self._counts.copy()
         return table
 
     def __len__(self) -> int:
@@ -123,7 +123,7 @@ class Design(Displayed):
                     raise unknown("column", name, columns, " to block by")
             sheet = sheet.sort_values(names, kind="stable")
         sheet = sheet.reset_index(drop=True)
-        sheet.insert(0, own_column("run", sheet.columns), np.arange(1, len(sheet) + 1))
+        sheet.insert(0, unused_column_name("run", sheet.columns), np.arange(1, len(sheet) + 1))
         return sheet
 
     def save(

@@ -40,17 +40,19 @@ class Evaluation:
     violations: dict[str, float]
 
     @classmethod
-    def solved(cls, compiled: CompiledProblem, design: CertifiedDesign) -> "Evaluation":
+    def of_certified(cls, compiled: CompiledProblem, design: CertifiedDesign) -> "Evaluation":
         """Evaluate a certified design, whose value and feasibility are already established."""
         index, runs = compiled.design(design.index, design.weights)
         counts = np.round(runs).astype(np.int64) if compiled.specification.is_exact else None
         return cls(compiled, index, design.weights[: len(index)], counts, design.log_value, {})
 
     @classmethod
-    def placed(cls, compiled: CompiledProblem, matched: MatchedDesign) -> "Evaluation":
+    def of_given(cls, compiled: CompiledProblem, matched: MatchedDesign) -> "Evaluation":
         """Evaluate a user's design. Its amounts are normalised, unless the runs are free."""
         compiled = compiled.on(matched.experiment)
-        weights = matched.amounts / (compiled.runs if compiled.free else matched.amounts.sum())
+        weights = matched.amounts / (
+            compiled.runs if compiled.runs_are_free else matched.amounts.sum()
+        )
         counts = None
         if matched.is_whole:
             counts = np.round(matched.amounts).astype(np.int64)
@@ -64,7 +66,11 @@ class Evaluation:
     @property
     def shares(self) -> Array:
         """The weights as the user sees them, which sum to 1."""
-        return np.asarray(self.weights / self.weights.sum()) if self.compiled.free else self.weights
+        return (
+            np.asarray(self.weights / self.weights.sum())
+            if self.compiled.runs_are_free
+            else self.weights
+        )
 
     @property
     def value(self) -> float:
@@ -78,7 +84,7 @@ class Evaluation:
     def recomputed(self) -> "Evaluation":
         """Compute the value and the violations from the regressors and the constraints."""
         program = self.compiled.program
-        term_logs = program.logs(self.index, self.weights)
+        term_logs = program.term_log_values(self.index, self.weights)
         amounts = {
             **self._linear_violations(),
             **self._efficiency_violations(term_logs),
@@ -93,8 +99,8 @@ class Evaluation:
         """The excess over each linear constraint, in that constraint's own units."""
         compiled = self.compiled
         excess = {}
-        for rows in compiled.rows:
-            counts_runs = compiled.free and "runs" in rows.constraint.difference._units
+        for rows in compiled.constraint_rows:
+            counts_runs = compiled.runs_are_free and "runs" in rows.constraint.difference._units
             amounts = self.weights * compiled.runs if counts_runs else self.shares
             excess[rows.name] = rows.violation(self.index, amounts)
         return excess
@@ -127,7 +133,7 @@ class Evaluation:
         if self.counts is None:
             runs = self.weights * compiled.runs
             return {"whole numbers of runs": float(np.abs(runs - np.round(runs)).max())}
-        if compiled.free:
+        if compiled.runs_are_free:
             return {}
         difference = abs(float(self.counts.sum()) - compiled.runs)
         return {f"runs = {compiled.specification.runs}": difference}

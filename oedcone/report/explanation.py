@@ -14,7 +14,7 @@ from oedcone.report.certificate import Certificate, percent
 from oedcone.report.equivalence import Equivalence
 from oedcone.report.evaluation import Evaluation
 from oedcone.report.theorems import state_theorem
-from oedcone.tables.columns import own_column
+from oedcone.tables.columns import unused_column_name
 from oedcone.tracebacks import public_class
 
 MAX_TABLE_ROWS = 12
@@ -125,7 +125,7 @@ def _about_design(equivalence: Equivalence) -> list[Block]:
 def _touching(equivalence: Equivalence) -> str:
     """Say at how many support points the sensitivity is at the threshold."""
     shown, support = equivalence.shown, equivalence.support
-    tolerance = TOUCHING * shown._scale * shown._prices.ceiling
+    tolerance = TOUCHING * shown._scale * shown._prices.trace_bound
     distances = np.abs(equivalence.sensitivity[support] - equivalence.threshold)
     touching = int(np.count_nonzero(distances <= tolerance))
     points = counted(len(support), "support point")
@@ -144,7 +144,7 @@ def _about_exact_bound(equivalence: Equivalence) -> str:
         return relaxation
     if equivalence.is_optimal:
         finding = "shows that no exact design is better"
-    elif certified.bound >= 1 - equivalence.tol:
+    elif certified.efficiency_bound >= 1 - equivalence.tol:
         finding = "found the best exact design, which the efficiency refers to"
     else:
         finding = "has not finished the proof, which is normal for large problems"
@@ -160,7 +160,11 @@ def _suggestions(equivalence: Equivalence, title: str, can_move: Array, side: in
     index = index[np.argsort(-scores[index], kind="stable")]
     region = equivalence.evaluation.compiled.experiment.space._region
     if region is not None:
-        index = index[region.apart(equivalence.table.iloc[index], SUGGESTION_DISTANCE, SUGGESTIONS)]
+        index = index[
+            region.first_in_neighbourhood(
+                equivalence.table.iloc[index], SUGGESTION_DISTANCE, SUGGESTIONS
+            )
+        ]
     if len(index) == 0:
         return []
     return [Heading(title), _point_table(equivalence, index[:SUGGESTIONS])]
@@ -178,7 +182,7 @@ def _point_table(equivalence: Equivalence, index: Array) -> Table:
     if is_held.any():
         which_bound = np.where(at_upper, "upper bound", "lower bound")
         columns["held at"] = np.where(is_held, which_bound, "")
-    renamed = {own_column(name, points.columns): values for name, values in columns.items()}
+    renamed = {unused_column_name(name, points.columns): values for name, values in columns.items()}
     return Table(points.assign(**renamed), labelled=points.shape[1] == 0, most=MAX_TABLE_ROWS)
 
 

@@ -46,7 +46,7 @@ class Plan(Displayed):
         The reason is what the method is good for if it applies, and otherwise why it does not.
         """
         rows = {
-            name: (refusal is None, refusal or METHODS[name].merit)
+            name: (refusal is None, refusal or METHODS[name].summary)
             for name, refusal in self._refusals.items()
         }
         frame = pd.DataFrame.from_dict(rows, orient="index", columns=["applies", "reason"])

@@ -56,12 +56,12 @@ def prediction_variance(
     """The variance of each point's prediction, summed over responses and averaged over a prior."""
     experiment = evaluation.compiled.experiment
     table = experiment.table if points is None else _table_of(points, experiment)
-    predictors = [
+    mean_gradients = [
         experiment.finite(np.asarray(rows), table, "point")
-        for rows in experiment.fitted.predictors(table)
+        for rows in experiment.fitted.mean_gradients(table)
     ]
     _check_runs_and_sigma(runs, sigma)
-    functions = [rows.reshape(-1, rows.shape[2]) for rows in predictors]
+    functions = [rows.reshape(-1, rows.shape[2]) for rows in mean_gradients]
     roots = _covariance_roots(evaluation, _new_runs(evaluation, runs) or 1.0, functions)
     variances = [np.square(root).reshape(len(table), -1).sum(axis=1) for root in roots]
     return np.asarray(sigma**2 * (experiment.fitted.probabilities @ variances))
@@ -115,13 +115,15 @@ def _covariance_roots(evaluation: Evaluation, runs: float, functions: list[Array
     """For each scenario and its matrix L, the root S. A function that is not estimable gets inf."""
     experiment = evaluation.compiled.experiment
     roots = []
-    for rows, existing, wanted in zip(experiment.rows, experiment.old, functions, strict=True):
+    for rows, existing, wanted in zip(
+        experiment.rows, experiment.existing_rows, functions, strict=True
+    ):
         new = weighted(Regressors(rows).take(evaluation.index), runs * evaluation.shares)
         model_matrix = np.vstack([new, existing])
         basis = Basis.of(model_matrix)
         root = basis.whiten(wanted) / np.sqrt(len(model_matrix))
         # A further column gives the inf a place even if the design has rank 0.
         root = np.column_stack([root, np.zeros(len(wanted))])
-        root[basis.breaks(wanted).any(axis=1)] = np.inf
+        root[basis.violated_relations(wanted).any(axis=1)] = np.inf
         roots.append(root)
     return roots

@@ -33,7 +33,7 @@ def check_tol(tol: object) -> float:
 
 
 @contextmanager
-def running(
+def controlled_solve(
     tol: float,
     time_limit: float | None,
     seed: int,

@@ -14,7 +14,7 @@ from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import Array, weighted
 from oedcone.core.regressors import Regressors
 from oedcone.display.blocks import Block, Displayed, Facts, Heading, counted, number
-from oedcone.language.criteria import I, Single
+from oedcone.language.criteria import I, SingleCriterion
 from oedcone.language.spaces.space import Space, SpaceLike
 from oedcone.report import precision
 from oedcone.report.by_constraint import ByConstraint, Price
@@ -84,7 +84,7 @@ class Result(Displayed):
         history: list[dict[str, Any]],
     ) -> Result:
         """The result of a solve, in which the design and its bound come from the same source."""
-        evaluation = Evaluation.solved(compiled, design)
+        evaluation = Evaluation.of_certified(compiled, design)
         certificate = Certificate(evaluation, (compiled, design))
         return cls(evaluation, certificate, tol, design.method, design.stop_reason, history)
 
@@ -93,7 +93,9 @@ class Result(Displayed):
         """The points that the design uses, with their weights and any numbers of runs."""
         evaluation = self._evaluation
         runs: Array | None = evaluation.counts
-        if runs is None and self._compiled.free:  # Weights alone would lose the number of runs.
+        if (
+            runs is None and self._compiled.runs_are_free
+        ):  # Weights alone would lose the number of runs.
             runs = evaluation.weights * self._compiled.runs
         points = self._compiled.experiment.table.iloc[evaluation.index]
         return Design(points, evaluation.shares, runs)
@@ -141,7 +143,7 @@ class Result(Displayed):
         """
         criterion = self._compiled.specification.criterion
         log_value = self._evaluation.log_value
-        if not isinstance(criterion, Single):
+        if not isinstance(criterion, SingleCriterion):
             return -log_value
         target_size = self._compiled.program.terms[0].criterion.span.shape[1]
         return criterion._loss(log_value, target_size)
@@ -155,10 +157,12 @@ class Result(Displayed):
         """
         compiled, evaluation = self._compiled, self._evaluation
         matrices = []
-        for rows, existing in zip(compiled.experiment.rows, compiled.experiment.old, strict=True):
+        for rows, existing in zip(
+            compiled.experiment.rows, compiled.experiment.existing_rows, strict=True
+        ):
             new = weighted(Regressors(rows).take(evaluation.index), evaluation.weights)
             per_new_run = new.T @ new + existing.T @ existing / compiled.runs
-            matrices.append(np.exp(compiled.log_gain) * per_new_run)
+            matrices.append(np.exp(compiled.log_scale) * per_new_run)
         return frozen(matrices[0] if len(matrices) == 1 else np.array(matrices))
 
     @property

@@ -73,9 +73,9 @@ def _information(specification: Specification) -> str:
         return f"∑_i w_i {of_one_run}"
     of_new_runs = f"∑_i n_i {of_one_run}"
     if runs == "free":
-        return f"M_0 + {of_new_runs}" if experiment.old_runs else of_new_runs
-    total = f"(M_0 + {of_new_runs})" if experiment.old_runs else of_new_runs
-    return f"{total} / {int(runs) + experiment.old_runs}"
+        return f"M_0 + {of_new_runs}" if experiment.existing_runs else of_new_runs
+    total = f"(M_0 + {of_new_runs})" if experiment.existing_runs else of_new_runs
+    return f"{total} / {int(runs) + experiment.existing_runs}"
 
 
 def _feasible_designs(specification: Specification) -> str:
@@ -102,8 +102,8 @@ def _parts(specification: Specification, model: Model) -> list[tuple[str, str]]:
         (counted(len(parameters), "parameter"), listing(parameters, MAX_PARAMETERS)),
         *experiment.fitted.notes,
     ]
-    if experiment.old_runs:
-        facts.append(("existing", counted(experiment.old_runs, "run")))
+    if experiment.existing_runs:
+        facts.append(("existing", counted(experiment.existing_runs, "run")))
     constraints = list(specification.constraints.values())
     for position, constraint in enumerate(constraints[:MAX_CONSTRAINTS]):
         facts.append(("constraints" if position == 0 else "", repr(constraint)))

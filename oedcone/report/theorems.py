@@ -9,7 +9,7 @@ from typing import NamedTuple
 from oedcone.compiler.compiled import CompiledProblem
 from oedcone.display import mathml
 from oedcone.display.blocks import Block, Heading
-from oedcone.language.criteria import G, I, Phi, Single, c
+from oedcone.language.criteria import G, I, Phi, SingleCriterion, c
 
 
 class Theorem(NamedTuple):
@@ -49,7 +49,7 @@ def state_theorem(compiled: CompiledProblem) -> list[Block]:
 def _for_criterion(compiled: CompiledProblem) -> Theorem:
     criterion = compiled.specification.criterion
     terms = compiled.program.terms
-    if not isinstance(criterion, Single) or len(terms) > 1:
+    if not isinstance(criterion, SingleCriterion) or len(terms) > 1:
         return Theorem(
             "The equivalence theorem for several objectives",
             "∑_j a_j d_j (x)",

@@ -50,7 +50,7 @@ def merged(
     centres = (here[heads] + offsets / totals[:, None])[heavy]
     like = points.iloc[heads[heavy]]
     centres = _estimable(region, compiled, like, _snapped(region, compiled, like, centres))
-    table, _ = region.place(like, centres)
+    table, _ = region.points_at(like, centres)
     return (table, totals[heavy]) if len(table) == len(like) else None
 
 
@@ -64,8 +64,8 @@ def _cluster_heads(region: Region, compiled: CompiledProblem, index: Array, widt
     rows = _flat_rows(compiled, points)
     columns = compiled.program.polytope.columns(index)
     conditions = columns[np.isin(columns, (-1, 0, 1)).all(axis=1)]
-    place = region.places(points)
-    radius = min(MAX_RADIUS, width / (region.levels - 1))
+    place = region.positions(points)
+    radius = min(MAX_RADIUS, width / (region.grid_levels - 1))
     tolerance = min(MAX_DIFFERENCE, width) * np.linalg.norm(rows, axis=1)
     head_of = np.full(len(points), -1)
     while (waiting := np.flatnonzero(head_of < 0)).size:
@@ -86,9 +86,9 @@ def _snapped(
     region: Region, compiled: CompiledProblem, like: pd.DataFrame, centres: Array
 ) -> Array:
     """Put centres on the grid where that hardly changes their information."""
-    nearest = np.round(centres * (region.levels - 1)) / (region.levels - 1)
+    nearest = np.round(centres * (region.grid_levels - 1)) / (region.grid_levels - 1)
     nearest = np.where(np.abs(nearest - centres) < SNAP_DISTANCE, nearest, centres)
-    tables = [region.place(like, coordinates)[0] for coordinates in (centres, nearest)]
+    tables = [region.points_at(like, coordinates)[0] for coordinates in (centres, nearest)]
     if any(len(table) < len(like) for table in tables):
         return centres
     before, after = (_flat_rows(compiled, table) for table in tables)
@@ -118,7 +118,7 @@ def _estimable(
     nudges = -DIFFERENCE_STEP * centres[tuple(free.T)]
     for _ in range(GAUSS_NEWTON_STEPS):
         nudged = centres[free[:, 0]] + nudges[:, None] * np.eye(centres.shape[1])[free[:, 1]]
-        table = region.place(both, np.vstack([centres, nudged]))[0]
+        table = region.points_at(both, np.vstack([centres, nudged]))[0]
         if len(table) < len(both):
             break
         rows = term_rows(compiled, table)[0][0]

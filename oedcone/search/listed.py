@@ -9,7 +9,7 @@ from oedcone.compiler.compiled import CompiledProblem
 from oedcone.compiler.exact_diagnosis import no_exact_design
 from oedcone.compiler.matching import place
 from oedcone.core.certify import CertifiedDesign, certify
-from oedcone.core.expansion import own_witness
+from oedcone.core.expansion import gradient_witness
 from oedcone.core.program import Program
 from oedcone.core.solution import CONVERGED, Solution
 from oedcone.errors import SolverError, SpecificationError, UnsupportedError
@@ -69,7 +69,7 @@ def solve_program(program: Program, solver: Solver | None, control: Control) -> 
             failure = failure or error
             continue
         best = found if best is None else _combined(best, found, control.tol)
-        if best.bound >= 1 - control.tol or control.halted():
+        if best.efficiency_bound >= 1 - control.tol or control.halted():
             break
     if best is None:
         assert failure is not None
@@ -82,7 +82,7 @@ def _combined(first: CertifiedDesign, second: CertifiedDesign, tol: float) -> Ce
     design = max(first, second, key=lambda certified: certified.log_value)
     proof = min(first, second, key=lambda certified: certified.log_upper)
     both = replace(design, witness=proof.witness, prices=proof.prices)
-    return replace(both, stop_reason=CONVERGED) if both.bound >= 1 - tol else both
+    return replace(both, stop_reason=CONVERGED) if both.efficiency_bound >= 1 - tol else both
 
 
 def _run(program: Program, solver: Solver, control: Control) -> CertifiedDesign:
@@ -110,7 +110,7 @@ def _run(program: Program, solver: Solver, control: Control) -> CertifiedDesign:
 
 def _forced(program: Program) -> Solution | None:
     """The only design, where the lower bounds use up all the weight."""
-    if program.polytope.spare > 1e-12:
+    if program.polytope.free_weight > 1e-12:
         return None
-    witness = own_witness(program, *program.feasible_start)
+    witness = gradient_witness(program, *program.feasible_start)
     return None if witness is None else Solution(*program.feasible_start, witness)

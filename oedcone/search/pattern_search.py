@@ -45,7 +45,7 @@ def climb(
     """Move the points as `choose` decides, until all are at rest. Discrete factors stay."""
     here = region.coordinates(points)
     random = np.random.default_rng(0)
-    radius = np.full(len(here), 1 / (region.levels - 1))
+    radius = np.full(len(here), 1 / (region.grid_levels - 1))
     count = here.shape[1]
     for _ in range(MAX_SWEEPS):
         active = np.flatnonzero(radius > RESOLUTION)
@@ -61,7 +61,7 @@ def climb(
         trials = np.clip(here[owner] + reach * np.tile(steps, (len(active), 1)), 0, 1)
         if region.is_cut:
             trials = _pull_inside(region, points, owner, trials, here)
-        table, inside = region.place(points.iloc[owner], trials)
+        table, inside = region.points_at(points.iloc[owner], trials)
         chosen = choose(table, owner[inside]) if len(table) else np.full(len(here), -1)
         moved = np.flatnonzero(chosen >= 0)
         target = trials[inside[chosen[moved]]]
@@ -69,7 +69,7 @@ def climb(
         radius[active] /= SHRINK
         radius[moved] = np.maximum(2 * travelled, 2 * radius[moved])
         here[moved] = target
-    return region.place(points, here)[0]
+    return region.points_at(points, here)[0]
 
 
 def local_maxima(
@@ -84,7 +84,9 @@ def local_maxima(
     scores = height(probes)
     high = largest(scores, HIGHEST_PROBES)
     probes = probes.iloc[high[np.argsort(-scores[high])]]
-    starts = probes.iloc[region.apart(probes, 1.5 / (region.levels - 1), count)]
+    starts = probes.iloc[
+        region.first_in_neighbourhood(probes, 1.5 / (region.grid_levels - 1), count)
+    ]
     starts = pd.concat([starts, known], ignore_index=True)
     heights = height(starts)
 
@@ -100,7 +102,7 @@ def local_maxima(
     tops = climb(region, starts, choose, lambda: False)
     order = np.argsort(-heights)
     tops = tops.iloc[order[heights[order] > level]]
-    return tops.iloc[region.apart(tops, SAME_PEAK, len(tops))]
+    return tops.iloc[region.first_in_neighbourhood(tops, SAME_PEAK, len(tops))]
 
 
 def _pull_inside(
@@ -108,7 +110,7 @@ def _pull_inside(
 ) -> Array:
     """Bring trials that left the region back to its edge, so that points can slide along it."""
     good = np.zeros(len(trials), dtype=bool)
-    good[region.place(points.iloc[owner], trials)[1]] = True
+    good[region.points_at(points.iloc[owner], trials)[1]] = True
     outside = np.flatnonzero(~good)
     if len(outside) == 0:
         return trials
@@ -123,7 +125,7 @@ def _pull_inside(
         span = span / EDGE_PARTS
         line = last_inside[:, None] + np.arange(1, EDGE_PARTS + 1)[:, None] * span[:, None]
         inside = np.zeros(len(like), dtype=bool)
-        inside[region.place(like, line.reshape(len(like), -1))[1]] = True
+        inside[region.points_at(like, line.reshape(len(like), -1))[1]] = True
         steps_inside = inside.reshape(-1, EDGE_PARTS).cumprod(axis=1).sum(axis=1)
         last_inside = last_inside + steps_inside[:, None] * span
     trials[outside] = last_inside

@@ -53,8 +53,10 @@ class _MovingDesign:
         self.totals = [(1 + RIDGE) * np.eye(len(frame)) for frame in self.frames]
         self.informations, _ = self._informations(points)
         self.columns = constraint_columns(compiled, points)
-        self.rhs = np.concatenate([[], *(rows.rhs for rows in compiled.rows)])
-        self.equal = np.array([rows.equal for rows in compiled.rows for _ in rows.rhs], dtype=bool)
+        self.rhs = np.concatenate([[], *(rows.rhs for rows in compiled.constraint_rows)])
+        self.equal = np.array(
+            [rows.equal for rows in compiled.constraint_rows for _ in rows.rhs], dtype=bool
+        )
         self.rounding = 1e-12 * (np.abs(self.columns) @ weights)
 
     def _informations(self, points: pd.DataFrame) -> tuple[list[Array], Array]:
@@ -87,11 +89,13 @@ class _MovingDesign:
             ]
             pairs = zip(self.criteria, options, strict=True)
             logs = np.array([criterion.log_values(stack) for criterion, stack in pairs])
-            merits = self.compiled.program.objectives.merits(logs)
-            if merits.max() > merits[0] + 1e-14 * (10 + abs(merits[0])):  # More than rounding.
-                chosen[point] = best = own[merits.argmax() - 1]
+            penalised_values = self.compiled.program.objectives.penalised_values(logs)
+            if penalised_values.max() > penalised_values[0] + 1e-14 * (
+                10 + abs(penalised_values[0])
+            ):  # More than rounding.
+                chosen[point] = best = own[penalised_values.argmax() - 1]
                 self.columns[:, point] = columns[:, best]
-                self.totals = [stack[merits.argmax()] for stack in options]
+                self.totals = [stack[penalised_values.argmax()] for stack in options]
                 for here, there in zip(self.informations, offered, strict=True):
                     here[point] = there[best]
         return chosen

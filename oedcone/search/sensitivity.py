@@ -40,15 +40,17 @@ def term_rows(compiled: CompiledProblem, points: pd.DataFrame) -> tuple[list[Arr
         experiment.basis(scenario).whiten(np.where(finite[:, None, None], rows, 0.0))
         for scenario, rows in enumerate(raw)
     ]
-    return [white[scenario] for _, scenario in compiled.keys], finite
+    return [white[scenario] for _, scenario in compiled.term_keys], finite
 
 
 def constraint_columns(compiled: CompiledProblem, points: pd.DataFrame) -> Array:
     """The columns that these points would have in the constraints' rows."""
     parts = [np.zeros((0, len(points)))]
-    if compiled.rows:  # Beside the candidates, so that every group is present and in its place.
+    if (
+        compiled.constraint_rows
+    ):  # Beside the candidates, so that every group is present and in its place.
         table = pd.concat([compiled.experiment.space._table, points], ignore_index=True)
-        for rows in compiled.rows:
+        for rows in compiled.constraint_rows:
             matrix = ConstraintRows.of(rows.name, rows.constraint, table, compiled.runs).matrix[
                 :, -len(points) :
             ]
@@ -68,9 +70,11 @@ def reduced_sensitivity(
     rows, finite = term_rows(compiled, points)
     pairs = zip(rows, design.witness.factors, strict=True)
     scores = sum(np.square(white @ factor).sum(axis=(1, 2)) for white, factor in pairs)
-    if compiled.rows:
+    if compiled.constraint_rows:
         polytope, multipliers = compiled.program.polytope, design.prices.multipliers
-        prices = row_prices(compiled.rows, polytope, multipliers, np.zeros(polytope.size), 0.0)
+        prices = row_prices(
+            compiled.constraint_rows, polytope, multipliers, np.zeros(polytope.size), 0.0
+        )
         scores = scores - np.concatenate(prices) @ constraint_columns(compiled, points)
     return np.where(finite, scores, -np.inf)
 
@@ -92,11 +96,11 @@ def variance_peaks(
     """The points of a region where a design predicts worse than at any that its G has seen."""
     experiment = compiled.experiment
     candidates, criterion = compiled.program.terms[term]
-    _, scenario = compiled.keys[term]
+    _, scenario = compiled.term_keys[term]
     covariance_root = np.linalg.pinv(candidates.root(index, weights), rtol=1e-12)
 
     def variance(points: pd.DataFrame) -> Array:
-        raw = experiment.finite(experiment.fitted.predictors(points)[scenario], points, "point")
+        raw = experiment.finite(experiment.fitted.mean_gradients(points)[scenario], points, "point")
         white = experiment.basis(scenario).whiten(raw)
         return np.asarray(np.square(white @ covariance_root).sum(axis=(1, 2)))
 

@@ -86,11 +86,11 @@ class Solver(ABC):
 
     exact: ClassVar[bool] = False
     """Whether it finds exact designs, as opposed to approximate ones."""
-    streams: ClassVar[bool] = False
+    reads_in_blocks: ClassVar[bool] = False
     """Whether it reads the regressors in blocks, so that they need not fit in memory."""
     compiles: ClassVar[bool] = False
     """Whether it uses the kernels that Numba compiles at their first use."""
-    merit: ClassVar[str] = ""
+    summary: ClassVar[str] = ""
     """What the method is good for, in the words that `Problem.plan` shows."""
 
     @property
@@ -113,7 +113,7 @@ class Solver(ABC):
             candidates.size * candidates.responses * candidates.rank
             for candidates, _ in program.terms
         )
-        if entries > MAX_IN_MEMORY and not self.streams:
+        if entries > MAX_IN_MEMORY and not self.reads_in_blocks:
             return f"it would load {entries:.0e} regressors, and the limit is {MAX_IN_MEMORY:.0e}"
         return self._refusal(program)
 

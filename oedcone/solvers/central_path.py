@@ -279,7 +279,7 @@ class _Path:
         if polytope.is_simplex:
             ceiling = polytope.total * gradient.max()
         else:
-            ceiling = polytope.ceiling(gradient, self.form.polytope_multipliers(self.y))[0]
+            ceiling = polytope.dual_bound(gradient, self.form.polytope_multipliers(self.y))[0]
         linear_gap = abs(ceiling - gradient @ self.x)
         exponent = self.expansion.exponents.sum()
         gap = exponent * np.log1p(linear_gap / exponent) + self.expansion.slack

@@ -58,7 +58,7 @@ class InteriorPoint(Solver):
     [0.25, 0.0, 0.5, 0.0, 0.25]
     """
 
-    merit = "robust, but every step visits every candidate"
+    summary = "robust, but every step visits every candidate"
 
     barrier: float | None = None
     shrink: float = 0.5

@@ -18,7 +18,7 @@ import numpy as np
 
 from oedcone.core.certificate import Prices, price
 from oedcone.core.feasible_start import common_spanning
-from oedcone.core.linalg import Array, best_outsiders, spread, union
+from oedcone.core.linalg import Array, best_outside, spread, union
 from oedcone.core.program import Program, Term, Witness
 from oedcone.core.solution import CONVERGED, Solution
 from oedcone.solvers import sparse_ascent
@@ -110,7 +110,7 @@ class RoundResult(NamedTuple):
 def with_working_criteria(program: Program) -> Program:
     """The program with the working criteria that the first round uses."""
     terms = (
-        Term(candidates, criterion.focused(None, np.eye(candidates.rank)))
+        Term(candidates, criterion.relaxed(None, np.eye(candidates.rank)))
         for candidates, criterion in program.terms
     )
     return replace(program, terms=tuple(terms))
@@ -153,7 +153,7 @@ class ShortlistSolver:
         permanent = np.searchsorted(listed, self.permanent)
         if start is None:
             count = self._new_per_round
-            high_leverage = self.program.terms[0].candidates.promising[: count // 2]
+            high_leverage = self.program.terms[0].candidates.high_leverage[: count // 2]
             members = union(
                 permanent, np.searchsorted(listed, high_leverage), spread(len(listed), count)
             )
@@ -240,7 +240,7 @@ class ShortlistSolver:
             # Members leave only after progress, which rules out cycles if the dual is not unique.
             staying = _members_to_keep(found.solution, prices, gap) if progress else members
             kept = union(permanent, staying)
-            new = best_outsiders(prices.reduced, members, max(self._new_per_round, len(kept) // 2))
+            new = best_outside(prices.reduced, members, max(self._new_per_round, len(kept) // 2))
             members = union(kept, new)
             if progress:
                 idle_rounds = 0
@@ -266,7 +266,7 @@ class ShortlistSolver:
         if start is None:
             solved = self._inner.run(working, control)
         else:
-            guess = start.scattered(shortlist.size)[members]
+            guess = start.dense_weights(shortlist.size)[members]
             solved = self._inner.resume(working, control, guess * total / guess.sum(), gap)
         weights = solved.weights * (total / solved.weights.sum())
         witness = solved.witness
@@ -275,7 +275,9 @@ class ShortlistSolver:
             witness = replace(witness, multipliers=price(working, witness).multipliers)
         self._add_prediction_points(on_members, solved)
 
-        log_value = on_members.objectives.merit(on_members.logs(solved.index, weights))
+        log_value = on_members.objectives.penalised_value(
+            on_members.term_log_values(solved.index, weights)
+        )
         prices = price(shortlist, witness)
         solution = Solution(members[solved.index], weights, witness)
         return RoundResult(solution, log_value, prices.log_upper), prices
@@ -289,9 +291,9 @@ class ShortlistSolver:
         """Extend each working G criterion by the points that this solution predicts worst."""
         for j, (candidates, criterion) in enumerate(on_members.terms):
             if self._working_criteria[j] is not criterion:
-                weights = solved.scattered(on_members.size) + REGULARISING_WEIGHT
+                weights = solved.dense_weights(on_members.size) + REGULARISING_WEIGHT
                 root = candidates.root(np.arange(on_members.size), weights)
-                self._working_criteria[j] = criterion.focused(self._working_criteria[j], root)
+                self._working_criteria[j] = criterion.relaxed(self._working_criteria[j], root)
 
     def _without_small_weights(
         self, shortlist: Program, found: RoundResult, target: float
@@ -327,7 +329,7 @@ class ShortlistSolver:
         self, shortlist: Program, support: Array, weights: Array, gap: float
     ) -> RoundResult | None:
         """The optimum on `support`, or None if a few Newton steps from `weights` do not find it."""
-        if not np.isfinite(shortlist.logs(support, weights)).all():
+        if not np.isfinite(shortlist.term_log_values(support, weights)).all():
             return None
         restriction = shortlist.restrict(support, whiten=True)
         control = self.control.inner(self._finest_tol(shortlist))
@@ -335,7 +337,9 @@ class ShortlistSolver:
         if solved.stop_reason != CONVERGED:
             return None
         solution = solved.lifted(restriction)
-        log_value = shortlist.objectives.merit(shortlist.logs(solution.index, solution.weights))
+        log_value = shortlist.objectives.penalised_value(
+            shortlist.term_log_values(solution.index, solution.weights)
+        )
         return RoundResult(solution, log_value, price(shortlist, solution.witness).log_upper)
 
 
@@ -350,5 +354,5 @@ def _members_to_keep(solution: Solution, prices: Prices, gap: float) -> Array:
     carries_weight = shares > MIN_RELATIVE_WEIGHT * float(shares @ shares)
     sensitivity = prices.reduced[solution.index]
     threshold = min(float(sensitivity @ shares), prices.threshold)
-    margin = min(MAX_MARGIN, max(gap, MIN_MARGIN)) * prices.ceiling
+    margin = min(MAX_MARGIN, max(gap, MIN_MARGIN)) * prices.trace_bound
     return np.asarray(solution.index[carries_weight | (sensitivity >= threshold - margin)])

@@ -105,7 +105,7 @@ class Simplex(Solver):
     [0.5, 0.0, 0.0, 0.0, 0.5]
     """
 
-    merit = "a few cheap pivots to an exact vertex, singular or not"
+    summary = "a few cheap pivots to an exact vertex, singular or not"
 
     rule: PivotRule = "largest"
     max_iterations: int = 100_000

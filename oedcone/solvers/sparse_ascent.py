@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from oedcone.core.kiefer import Kiefer
-from oedcone.core.linalg import Array, best_outsiders, inverse_root, union
+from oedcone.core.linalg import Array, best_outside, inverse_root, union
 from oedcone.core.program import Program
 from oedcone.solvers.central_path import rounding_noise
 
@@ -105,7 +105,7 @@ def ascend(program: Program, index: Array, weights: Array) -> Iterator[Iterate]:
             gap = math.log(gradient.max())
             yield Iterate(index, weights, log_value, factor, gap)
 
-            new = best_outsiders(gradient, index, _new_count(parameters, len(index), use_newton))
+            new = best_outside(gradient, index, _new_count(parameters, len(index), use_newton))
             members = union(index, new[gradient[new] > 1])
             w = np.zeros(len(members))
             w[np.searchsorted(members, index)] = weights

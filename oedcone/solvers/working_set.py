@@ -22,7 +22,7 @@ import numpy as np
 
 from oedcone.core.arguments import check_count
 from oedcone.core.certificate import Prices, price
-from oedcone.core.linalg import Array, largest, leaders, spread, union
+from oedcone.core.linalg import Array, block_maxima, largest, spread, union
 from oedcone.core.program import Program
 from oedcone.core.solution import CONVERGED, ITERATIONS, STALLED, Solution
 from oedcone.errors import SpecificationError
@@ -104,8 +104,8 @@ class WorkingSet(Solver):
     ('working-set+sdp', 0.2)
     """
 
-    streams = True
-    merit = "Newton steps on a few candidates; a few passes over the rest"
+    reads_in_blocks = True
+    summary = "Newton steps on a few candidates; a few passes over the rest"
 
     inner: Solver | None = None
     max_iterations: int = 1000
@@ -190,7 +190,7 @@ def _first_shortlist(program: Program, permanent: Array) -> Array:
     count = SHORTLIST_SIZE + SHORTLIST_PER_PERMANENT * len(permanent)
     if program.size <= 2 * count:
         return np.arange(program.size)
-    high_leverage = program.terms[0].candidates.promising[: count // 2]
+    high_leverage = program.terms[0].candidates.high_leverage[: count // 2]
     return union(permanent, high_leverage, spread(program.size, count - len(high_leverage)))
 
 
@@ -203,5 +203,5 @@ def _most_sensitive(prices: Prices, support_size: int) -> Array:
     count = SHORTLIST_SIZE // 2 + 2 * support_size
     sensitivity = prices.reduced
     block_length = max(1, len(sensitivity) // count)
-    best = union(largest(sensitivity, count), leaders(sensitivity, block_length))
+    best = union(largest(sensitivity, count), block_maxima(sensitivity, block_length))
     return best if prices.index is None else np.asarray(prices.index[best])

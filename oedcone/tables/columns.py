@@ -3,7 +3,7 @@
 from collections.abc import Container
 
 
-def own_column(name: str, taken: Container[str]) -> str:
+def unused_column_name(name: str, taken: Container[str]) -> str:
     """Name a column of ours so that it hides none of the user's: `weight_` beside `weight`."""
     while name in taken:
         name += "_"

@@ -13,7 +13,7 @@ import pytest
 from scipy import sparse
 
 import oedcone as oed
-from oedcone.language.constraints import Constraint
+from oedcone.language.expressions import Constraint
 
 SPACE = oed.Space.grid(x=np.linspace(-1, 1, 3), site=["north", "south"], day=1)
 MODEL = oed.Linear("x + site")

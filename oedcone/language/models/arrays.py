@@ -90,7 +90,7 @@ class ArrayModel(Model, FittedModel):
             " candidates. Use a model such as oed.Linear for that."
         )
 
-    def predictors(self, table: pd.DataFrame) -> list[Array]:
+    def mean_gradients(self, table: pd.DataFrame) -> list[Array]:
         return self.information(table)
 
     def _summary(self) -> str:

@@ -157,7 +157,7 @@ class FittedGLM(FittedModel):
     def information(self, table: pd.DataFrame) -> list[Array]:
         return self._scaled_rows(table, weighted=True)
 
-    def predictors(self, table: pd.DataFrame) -> list[Array]:
+    def mean_gradients(self, table: pd.DataFrame) -> list[Array]:
         return self._scaled_rows(table, weighted=False)
 
     def gradient(self, function: Callable[..., object]) -> list[Array]:

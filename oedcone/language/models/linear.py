@@ -300,7 +300,7 @@ class FittedLinear(FittedModel):
     def information(self, table: pd.DataFrame) -> list[Array]:
         return [self.weighted_rows(self.model_matrix(table), table)]
 
-    def predictors(self, table: pd.DataFrame) -> list[Array]:
+    def mean_gradients(self, table: pd.DataFrame) -> list[Array]:
         return [self.model_matrix(table)[:, None]]
 
     def model_matrix(self, table: pd.DataFrame) -> Array:

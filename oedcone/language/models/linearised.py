@@ -69,7 +69,7 @@ class LinearisedModel(FittedModel):
     def _linearise(self, columns: dict[str, Array], m: int, theta: Array) -> tuple[Array, Array]:
         """Return the mean, of shape (m, r), and its Jacobian, of shape (m, r, n)."""
 
-    def predictors(self, table: pd.DataFrame) -> list[Array]:
+    def mean_gradients(self, table: pd.DataFrame) -> list[Array]:
         columns = self._factor_columns(table)
         return [self._linearise(columns, len(table), theta)[1] for theta in self._thetas]
 

@@ -63,7 +63,7 @@ class FittedModel(ABC):
         """Return the regressors F, of shape (m, r, n): a run at point i has information FᵢᵀFᵢ."""
 
     @abstractmethod
-    def predictors(self, table: pd.DataFrame) -> list[Array]:
+    def mean_gradients(self, table: pd.DataFrame) -> list[Array]:
         """Return the gradient of the mean response in the parameters, of shape (m, r, n).
 
         Unlike the regressors, it is not divided by the standard deviation of the response.

@@ -21,7 +21,7 @@ from oedcone.language.models.distributions import (
     is_distribution,
 )
 from oedcone.language.spaces.space import as_table
-from oedcone.tables.columns import own_column
+from oedcone.tables.columns import unused_column_name
 from oedcone.tracebacks import public_class
 
 DISPLAYED_SCENARIOS = 8
@@ -132,7 +132,7 @@ class Prior(Displayed):
         1   0.4    0.25
         """
         table = pd.DataFrame(self._values, columns=self._names, copy=True)
-        return table.assign(**{own_column("weight", self._names): self._probabilities})
+        return table.assign(**{unused_column_name("weight", self._names): self._probabilities})
 
     def __len__(self) -> int:
         return len(self._probabilities)

@@ -133,7 +133,7 @@ class Region:
     steps: tuple[Step, ...] = ()
 
     @property
-    def levels(self) -> int:
+    def grid_levels(self) -> int:
         """The number of equally spaced levels per interval in the starting grid."""
         return GRID_LEVELS.get(len(self.intervals), FEWEST_GRID_LEVELS)
 
@@ -150,7 +150,7 @@ class Region:
         ]
         return np.column_stack(columns).astype(float)
 
-    def place(self, like: pd.DataFrame, coordinates: Array) -> tuple[pd.DataFrame, Array]:
+    def points_at(self, like: pd.DataFrame, coordinates: Array) -> tuple[pd.DataFrame, Array]:
         """Make points at these coordinates, row by row with the discrete levels of `like`.
 
         The result is the table of the points that meet the conditions, and their row numbers.
@@ -178,19 +178,19 @@ class Region:
         shifts = EDGE_TOLERANCE * np.eye(len(self.intervals))
         meets_conditions = np.zeros(len(table), dtype=bool)
         for shift in [0.0, *shifts, *-shifts]:
-            _, inside = self.place(like, coordinates + shift)
+            _, inside = self.points_at(like, coordinates + shift)
             meets_conditions[inside] = True
         in_box = (np.abs(coordinates - 0.5) <= 0.5 + EDGE_TOLERANCE).all(axis=1)
         return np.asarray(meets_conditions & in_box)
 
     def starting_points(self) -> pd.DataFrame:
         """List the first candidates: a grid, with Sobol points if it is coarse or mostly cut."""
-        axis = np.linspace(0, 1, self.levels)
+        axis = np.linspace(0, 1, self.grid_levels)
         extra_levels = FIRST_CELL_LEVELS.get(len(self.intervals), 0)
         first_cell = np.geomspace(axis[1] / FIRST_CELL_RANGE, axis[1], extra_levels + 1)[:-1]
         grid = self._grid(np.insert(axis, 1, first_cell))
         table, _ = self._at_every_discrete_row(grid)
-        if self.levels < COARSE_GRID_LEVELS or len(table) < THIN_REGION_SHARE * len(grid):
+        if self.grid_levels < COARSE_GRID_LEVELS or len(table) < THIN_REGION_SHARE * len(grid):
             with_sobol = np.vstack([grid, self._sobol(EXTRA_POINTS_LOG2)])
             table, _ = self._at_every_discrete_row(with_sobol)
         return table
@@ -219,7 +219,7 @@ class Region:
         weights = self._grid(node_weights).prod(axis=1)[grid_rows]
         return table, weights / weights.sum()
 
-    def places(self, table: pd.DataFrame) -> Array:
+    def positions(self, table: pd.DataFrame) -> Array:
         """Give positions between which to measure distances.
 
         They are the coordinates, followed by a whole number for the level of each discrete factor.
@@ -228,14 +228,14 @@ class Region:
         codes = [pd.factorize(table[name])[0] for name in self.discrete.columns]
         return np.column_stack([self.coordinates(table), *codes])
 
-    def apart(self, table: pd.DataFrame, radius: float, most: int) -> Array:
+    def first_in_neighbourhood(self, table: pd.DataFrame, radius: float, most: int) -> Array:
         """Give the numbers of the first `most` rows that have no earlier row within `radius`.
 
         If the table is sorted by a function's values, largest first, these are its local maxima.
         """
         from scipy.spatial import KDTree
 
-        positions = self.places(table)
+        positions = self.positions(table)
         continuous = positions[:, : len(self.intervals)]
         # Near u = 0, this term has the slope 1 / local_scale(u). Elsewhere it is constant.
         continuous += np.log(local_scale(continuous) + SMALLEST_LOCAL_SCALE) / LOG_SCALE_PARTS
@@ -254,7 +254,7 @@ class Region:
         rows = len(self.discrete)
         check_table(float(rows) * len(coordinates), len(self.columns))
         like = self.discrete.iloc[np.repeat(np.arange(rows), len(coordinates))]
-        table, inside = self.place(like, np.tile(coordinates, (rows, 1)))
+        table, inside = self.points_at(like, np.tile(coordinates, (rows, 1)))
         return table, inside % len(coordinates)
 
     def _grid(self, axis: Array) -> Array:

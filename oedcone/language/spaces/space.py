@@ -476,7 +476,7 @@ def _check_pointwise(quantity: Quantity, table: pd.DataFrame) -> None:
     A region is evaluated on ever new sets of points, so such a quantity has no meaning there. The
     test is whether the first third of the table gets the same values alone as within the whole.
     """
-    if quantity.is_listed:
+    if quantity.is_array:
         raise SpecificationError(
             "A space with an Interval has no fixed list of points: use a string or a function"
             f" in place of {quantity.text}."

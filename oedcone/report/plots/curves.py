@@ -84,7 +84,7 @@ def _scaled_variances(evaluation: Evaluation, over: Space | None) -> tuple[Array
     runs = evaluation.compiled.runs if counts is None else float(counts.sum())
     points, masses = (space, None) if space._region is None else space._region.quadrature()
     variances = prediction_variance(evaluation, points, runs, sigma=1.0)
-    return (runs + experiment.old_runs) * variances, masses
+    return (runs + experiment.existing_runs) * variances, masses
 
 
 def draw_tradeoff(ax: Axes, levels: Array, efficiencies: Array) -> None:

@@ -57,7 +57,7 @@ class Conic(Solver):
     ('socp', [0.25, 0.0, 0.5, 0.0, 0.25])
     """
 
-    merit = "independent of the built-in methods; slow on many candidates"
+    summary = "independent of the built-in methods; slow on many candidates"
 
     form: Form = "sdp"
     solver: str = "CLARABEL"

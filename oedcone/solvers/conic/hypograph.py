@@ -16,12 +16,12 @@ from typing import NamedTuple, TypeAlias
 import cvxpy as cp
 import numpy as np
 
-from oedcone.core.information_function import Emphasis, InformationFunction
+from oedcone.core.information_function import InformationFunction, PredictionWeights
 from oedcone.core.kiefer import Kiefer
 from oedcone.core.linalg import Array
 from oedcone.core.worst_variance import WorstVariance
 
-TermWitness: TypeAlias = tuple[Array, Emphasis | None]
+TermWitness: TypeAlias = tuple[Array, PredictionWeights | None]
 """A factor R of the witness RRᵀ, up to scale; and for G, weights on the prediction points."""
 
 

@@ -57,7 +57,7 @@ class MISOCP(Solver):
     """
 
     exact = True
-    merit = "independent of the built-in search; needs SCIP or MOSEK, and is slow"
+    summary = "independent of the built-in search; needs SCIP or MOSEK, and is slow"
 
     solver: str = "SCIP"
     options: Mapping[str, object] = field(default_factory=dict, hash=False)

@@ -6,6 +6,8 @@ objectives and the efficiency constraints are weighted geometric means of those 
 
 import math
 from collections import Counter
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -20,6 +22,10 @@ from oedcone.errors import SolverError
 from oedcone.solvers.conic import lp, sdp, socp
 from oedcone.solvers.conic.hypograph import Hypograph
 from oedcone.solvers.conic.scope import Form
+
+Additions: TypeAlias = cp.Constraint | Sequence[cp.Constraint] | cp.Problem | None
+"""What a user may add to a model: constraints, or a whole problem built from it."""
+
 
 REGULARISING_WEIGHT = 1e-12
 """Added to every weight, so that even a singular design has a gradient to serve as a witness."""

@@ -19,7 +19,7 @@ import cvxpy as cp
 import numpy as np
 
 from oedcone.core.candidates import Candidates
-from oedcone.core.information_function import Emphasis, InformationFunction
+from oedcone.core.information_function import InformationFunction, PredictionWeights
 from oedcone.core.kiefer import Kiefer, log_mean
 from oedcone.core.linalg import Array
 from oedcone.core.program import Term
@@ -67,7 +67,7 @@ def hypograph(term: Term, weights: cp.Expression) -> Hypograph:
         factor = vectors * np.sqrt(np.maximum(eigenvalues, least))
         if isinstance(criterion, WorstVariance):
             (variance_limits,) = block.constraints
-            return factor, Emphasis(criterion.labels, np.ravel(variance_limits.dual_value))
+            return factor, PredictionWeights(criterion.labels, np.ravel(variance_limits.dual_value))
         return factor, None
 
     return Hypograph(level, block.log_unit, [cone, *block.constraints], read_witness)

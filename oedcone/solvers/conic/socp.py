@@ -21,7 +21,7 @@ import cvxpy as cp
 import numpy as np
 
 from oedcone.core.candidates import Candidates
-from oedcone.core.information_function import Emphasis
+from oedcone.core.information_function import PredictionWeights
 from oedcone.core.kiefer import Kiefer
 from oedcone.core.program import Term
 from oedcone.core.worst_variance import WorstVariance
@@ -72,7 +72,7 @@ def hypograph(term: Term, weights: cp.Expression, runs: int | None = None) -> Hy
             for estimator, multiplier in zip(estimators, multipliers, strict=True)
         ]
         if isinstance(criterion, WorstVariance):
-            return np.hstack(blocks), Emphasis(criterion.labels, multipliers)
+            return np.hstack(blocks), PredictionWeights(criterion.labels, multipliers)
         return np.hstack(blocks), None
 
     return Hypograph(level, log_unit, constraints, read_witness)

@@ -80,7 +80,7 @@ class BranchAndBound(Solver):
 
     exact = True
     compiles = True
-    merit = "proves the best exact design, given the time"
+    summary = "proves the best exact design, given the time"
 
     work: float | None = None
     max_nodes: int | None = None

@@ -101,16 +101,16 @@ class Incumbent:
         if not self.program.polytope.contains(index, weights):
             return False
         objectives = self.program.objectives
-        logs = self.program.logs(index, weights)
+        logs = self.program.term_log_values(index, weights)
         log_value = objectives.log_value(logs) if objectives.efficiencies_hold(logs) else -math.inf
         is_better = log_value > self.log_value + MIN_IMPROVEMENT or (
-            self.log_value == -math.inf and objectives.merit(logs) > self.penalised_value
+            self.log_value == -math.inf and objectives.penalised_value(logs) > self.penalised_value
         )
         if self.counts is not None and not is_better:
             return False
         self.counts = counts.copy()
         self.log_value = log_value
-        self.penalised_value = objectives.merit(logs)
+        self.penalised_value = objectives.penalised_value(logs)
         return True
 
     def solution(self, reason: str, proof: TreeProof | None = None) -> Solution:

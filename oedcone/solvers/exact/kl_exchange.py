@@ -62,7 +62,7 @@ class KLExchange(Solver):
 
     exact = True
     compiles = True
-    merit = "very good designs at any size, without a proof beyond the relaxation's bound"
+    summary = "very good designs at any size, without a proof beyond the relaxation's bound"
 
     restarts: int | None = None
     start: StartingDesign | None = None

@@ -14,7 +14,7 @@ import math
 import numpy as np
 
 from oedcone.core.certificate import sensitivity
-from oedcone.core.expansion import Expansion, own_witness
+from oedcone.core.expansion import Expansion, gradient_witness
 from oedcone.core.linalg import Array, largest, union
 from oedcone.core.polytope import Polytope
 from oedcone.core.program import Program
@@ -130,7 +130,7 @@ class LocalSearch:
             return np.arange(program.size)
         relaxation = self.incumbent.relaxation
         support = np.flatnonzero(counts)
-        witness = own_witness(program, support, counts[support] / self.incumbent.runs)
+        witness = gradient_witness(program, support, counts[support] / self.incumbent.runs)
         scores = sensitivity(program, witness or relaxation.witness)
         if relaxation.witness.multipliers is not None:
             scores = program.polytope.reduced(scores, relaxation.witness.multipliers)
@@ -278,4 +278,4 @@ class _Pool:
             removed, added = candidates.dense[remove], candidates.dense[add]
             change = added.transpose(0, 2, 1) @ added - removed.transpose(0, 2, 1) @ removed
             logs.append(criterion.log_values(root.T @ root + change / self.runs))
-        return self.program.objectives.merits(np.array(logs))
+        return self.program.objectives.penalised_values(np.array(logs))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from oedcone.core.certificate import Prices, normal_mix, price
+from oedcone.core.certificate import Prices, normalised_objective_weights, price
 from oedcone.core.expansion import Expansion
 from oedcone.core.linalg import Array
 from oedcone.core.linear_programmes import feasible_vertex
@@ -74,7 +74,7 @@ class NodeBound(NamedTuple):
 
 def marginal_gains(reduced_sensitivity: Array, prices: Prices, runs: int) -> Array:
     """`NodeBound.marginal_gains` for the bound of a certificate."""
-    return np.asarray((reduced_sensitivity - prices.threshold) / (prices.ceiling * runs))
+    return np.asarray((reduced_sensitivity - prices.threshold) / (prices.trace_bound * runs))
 
 
 class NodeSolver:
@@ -123,7 +123,10 @@ class NodeSolver:
         node = replace(self.program, polytope=box)
         spent = work.NEWTON_SETUP_PER_TERM * len(node.terms)
         # If even the upper bounds together cannot estimate the target, no design in the box can.
-        if node.objectives.merit(node.logs(np.arange(node.size), upper)) == -math.inf:
+        if (
+            node.objectives.penalised_value(node.term_log_values(np.arange(node.size), upper))
+            == -math.inf
+        ):
             return NodeBound(-math.inf, start, work=spent)
 
         free = np.flatnonzero(upper > lower)
@@ -151,7 +154,7 @@ class NodeSolver:
         if not LOG_OF_ZERO < prices.log_upper < math.inf:
             return NodeBound(math.copysign(math.inf, prices.log_upper), x, work=spent)
         gains = marginal_gains(prices.reduced, prices, self.runs)
-        exponent = float(normal_mix(node, solution.witness).sum())
+        exponent = float(normalised_objective_weights(node, solution.witness).sum())
         return NodeBound(prices.log_upper, x, gains, exponent, spent)
 
 

@@ -86,7 +86,7 @@ class Round(Solver):
     """
 
     exact = True
-    merit = "instant, and good when the runs far outnumber the support points"
+    summary = "instant, and good when the runs far outnumber the support points"
 
     @property
     def name(self) -> str:
@@ -118,7 +118,7 @@ def efficient_rounding(weights: Array, runs: int) -> Array:
 def round_relaxation(incumbent: Incumbent) -> None:
     """Offer a rounded design. Raises `NoExactDesign` if the MILP proves that there is none."""
     program, runs = incumbent.program, incumbent.runs
-    weights = incumbent.relaxation.scattered(program.size)
+    weights = incumbent.relaxation.dense_weights(program.size)
     support = np.flatnonzero(weights > NEGLIGIBLE_WEIGHT * weights.max())
     spanning = _spanning_points(program, support, weights[support])
     if not program.polytope.has_rows:
@@ -150,7 +150,7 @@ def _round_by_milp(incumbent: Incumbent, ideal: Array, support: Array, spanning:
     shortlist = union(
         support,
         program.feasible_start.index,
-        polytope.held,
+        polytope.with_lower_bound,
         largest(reduced, SHORTLIST_EXTRAS),
         spread(program.size, SHORTLIST_EXTRAS),
     )
@@ -182,7 +182,7 @@ def _sensitivity_costs(reduced: Array) -> Array:
     return np.asarray(SENSITIVITY_COST * (reduced.max() - reduced) / scale)
 
 
-def lacking(term: Term, support: Array) -> tuple[Array, int]:
+def unseen_directions(term: Term, support: Array) -> tuple[Array, int]:
     """The projector onto the directions that `support` misses, and how many the target needs."""
     candidates, criterion = term
     root = candidates.root(support, np.ones(len(support)))
@@ -195,10 +195,10 @@ def _estimability_cut(program: Program, support: Array) -> Cut | None:
     """A cut against this support, from the first term whose target it cannot estimate, if any."""
     for term in program.terms:
         candidates = term.candidates
-        unseen, needed = lacking(term, support)
+        unseen, needed = unseen_directions(term, support)
         if needed == 0 or term.log_value(support, np.ones(len(support))) > -math.inf:
             continue
-        negligible = NEGLIGIBLE_SQUARED_COMPONENT * candidates.reach**2
+        negligible = NEGLIGIBLE_SQUARED_COMPONENT * candidates.max_row_norm**2
         sees_more = candidates.sensitivity(unseen) > negligible
         return Cut(sees_more, math.ceil(needed / candidates.responses))
     return None

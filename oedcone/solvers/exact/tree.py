@@ -12,7 +12,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from oedcone.core.certificate import normal_mix, sensitivity
+from oedcone.core.certificate import normalised_objective_weights, sensitivity
 from oedcone.core.linalg import Array
 from oedcone.core.program import Program
 from oedcone.solvers.exact import work
@@ -67,12 +67,12 @@ class Tree:
         incumbent = self.incumbent
         program, prices = incumbent.program, incumbent.prices
         witness = incumbent.relaxation.witness
-        x = incumbent.relaxation.scattered(program.size) * incumbent.runs
+        x = incumbent.relaxation.dense_weights(program.size) * incumbent.runs
         box = np.array([incumbent.lower, incumbent.upper, x])
         if math.isfinite(prices.log_upper) and prices.log_upper > self._cutoff:
             reduced = program.polytope.reduced(sensitivity(program, witness), prices.multipliers)
             gains = marginal_gains(reduced, prices, incumbent.runs)
-            exponent = float(normal_mix(program, witness).sum())
+            exponent = float(normalised_objective_weights(program, witness).sum())
             self._tighten(box, NodeBound(prices.log_upper, x, gains, exponent))
         return box
 

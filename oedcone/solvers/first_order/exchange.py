@@ -79,7 +79,7 @@ class Exchange(Solver):
     """
 
     compiles = True
-    merit = "cheap pairwise steps within bounds on the weights"
+    summary = "cheap pairwise steps within bounds on the weights"
 
     start: Literal["kumar-yildirim", "khachiyan"] | StartingDesign = "kumar-yildirim"
     max_iterations: int = 1_000_000

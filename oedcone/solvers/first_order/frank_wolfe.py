@@ -99,7 +99,7 @@ class FrankWolfe(Solver):
     True
     """
 
-    merit = "the classical vertex method; stalls near 1e-4"
+    summary = "the classical vertex method; stalls near 1e-4"
     away: ClassVar[bool] = False
 
     start: Literal["kumar-yildirim", "khachiyan", "mv"] | StartingDesign = "kumar-yildirim"
@@ -149,7 +149,7 @@ class FrankWolfe(Solver):
             for candidates, _ in program.terms
         )
         rough = AwayStep().run(replace(program, terms=d_terms), control.inner(MV_START_TOLERANCE))
-        return rough.scattered(program.size)
+        return rough.dense_weights(program.size)
 
 
 @public_class
@@ -193,7 +193,7 @@ class AwayStep(FrankWolfe):
     True
     """
 
-    merit = "cheap steps, and linear convergence"
+    summary = "cheap steps, and linear convergence"
     away: ClassVar[bool] = True
 
     max_iterations: int = 1_000_000

@@ -113,7 +113,8 @@ def first_order_refusal(program: Program, *, takes_bounds: bool = False) -> str 
     """Why a first-order method cannot take the program, or None if it can."""
     if not program.smooth:
         return (
-            "it needs a differentiable criterion, which E, G, maximin and efficiency floors are not"
+            "it needs a differentiable criterion, which E, G, maximin and efficiency constraints"
+            " are not"
         )
     if program.polytope.has_rows:
         reason = "it takes no general linear constraints"

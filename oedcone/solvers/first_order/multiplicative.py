@@ -61,7 +61,7 @@ class Multiplicative(Solver):
     [0.25, 0.5, 0.25]
     """
 
-    merit = "the simplest update; slow on fine grids"
+    summary = "the simplest update; slow on fine grids"
 
     power: float | None = None
     max_iterations: int = 100_000

@@ -31,7 +31,7 @@ def kumar_yildirim(program: Program) -> Array:
             components = np.abs(rows @ direction)
             extreme = components.argmax()
             # Where no candidate has a component, the existing runs cover the direction.
-            if components[extreme] > NEGLIGIBLE_COMPONENT * candidates.reach:
+            if components[extreme] > NEGLIGIBLE_COMPONENT * candidates.max_row_norm:
                 chosen[extreme // candidates.responses] = 1.0
                 direction = complement @ rows[extreme]
             complement -= np.outer(direction, direction) / (direction @ direction)

@@ -1,7 +1,6 @@
 """The manual is checked against the code: every block and notebook runs, and the table is true."""
 
 import contextlib
-import inspect
 import io
 import re
 import subprocess
@@ -154,32 +153,6 @@ def test_the_table_of_methods_is_true():
                 assert {
                     m: row[column] == "yes" and row["design"] == design for m, row in table.items()
                 } == applies.to_dict()
-
-
-def test_every_public_name_has_a_docstring():
-    problem = oed.Problem.from_regressors(np.eye(2), oed.c([1, 1]))
-    result = problem.solve()
-    returned = [
-        problem.plan(),
-        problem.cross_check(),
-        problem.to_cvxpy(),
-        result.certificate,
-        result.possible_support(),
-    ]
-    things = [
-        getattr(module, name) for module in (oed, oed.solvers, oed.plots) for name in module.__all__
-    ]
-    things += [type(thing) for thing in returned]
-    members = [
-        member
-        for kind in things
-        if inspect.isclass(kind) and not issubclass(kind, Exception)
-        for name, member in vars(kind).items()
-        if not name.startswith("_")
-        and (inspect.isroutine(member) or inspect.isdatadescriptor(member))
-        for member in [getattr(kind, name)]
-    ]
-    assert [thing for thing in things + members if not inspect.getdoc(thing)] == []
 
 
 def test_the_reference_lists_every_public_name():

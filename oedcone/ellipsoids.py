@@ -15,6 +15,8 @@ experimental design problem*, whose ellipsoids are centred and have n in place o
 A free centre z becomes an intercept in the model, since the information on the slopes is then Cov.
 """
 
+from __future__ import annotations
+
 import math
 import numbers
 from dataclasses import dataclass

@@ -1,5 +1,7 @@
 """The front door: declare a problem, then solve, score or cross-check it."""
 
+from __future__ import annotations
+
 import os
 import time
 from collections.abc import Callable, Iterable, Mapping
@@ -11,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from oedcone.compiler.compiled import CompiledProblem
 from oedcone.compiler.experiment import Experiment
-from oedcone.compiler.matching import place
+from oedcone.compiler.matching import match_design
 from oedcone.compiler.specification import (
     Runs,
     Specification,
@@ -133,7 +135,7 @@ class Problem(Displayed):
             self._compiled = _compile(experiment, criterion, constraints, runs, is_exact=True)
 
     @staticmethod
-    def _of(model: Model, compiled: CompiledProblem) -> "Problem":
+    def _of(model: Model, compiled: CompiledProblem) -> Problem:
         problem = object.__new__(Problem)
         problem._model, problem._compiled = model, compiled
         return problem
@@ -146,7 +148,7 @@ class Problem(Displayed):
         constraints: Constraints = (),
         runs: Runs = None,
         space: Space | TableLike | None = None,
-    ) -> "Problem":
+    ) -> Problem:
         """Declare a problem from a model matrix that you have built yourself.
 
         A candidate's regressors are its row of the model matrix, so that a run there has the mean
@@ -188,7 +190,7 @@ class Problem(Displayed):
         constraints: Constraints = (),
         runs: Runs = None,
         space: Space | TableLike | None = None,
-    ) -> "Problem":
+    ) -> Problem:
         """Declare a problem from the Fisher information of one run at each candidate.
 
         Parameters
@@ -226,7 +228,7 @@ class Problem(Displayed):
         constraints: Constraints,
         runs: Runs,
         space: Space | TableLike | None,
-    ) -> "Problem":
+    ) -> Problem:
         if space is None:  # A table without columns: the candidates are known by number alone.
             space = Space._of(pd.DataFrame(index=pd.RangeIndex(model.rows.shape[0])))
         return cls(space, model, criterion, constraints, runs)
@@ -286,7 +288,7 @@ class Problem(Displayed):
         view.flags.writeable = False
         return view
 
-    def replace(self, **parts: Unpack[Parts]) -> "Problem":
+    def replace(self, **parts: Unpack[Parts]) -> Problem:
         """Make a copy of the problem with some parts changed.
 
         Parameters
@@ -326,7 +328,7 @@ class Problem(Displayed):
             )
         return self._of(model, compiled)
 
-    def relaxed(self) -> "Problem":
+    def relaxed(self) -> Problem:
         """Make a copy of an exact problem in which fractions of runs are allowed.
 
         This relaxation is quick to solve, and no exact design can beat its optimum. It keeps the
@@ -460,7 +462,7 @@ class Problem(Displayed):
         """
         tol = check_tol(tol)
         with one_blas_thread():
-            placed = place(design, self._compiled.experiment, "The design", options)
+            placed = match_design(design, self._compiled.experiment, "The design", options)
             evaluation = Evaluation.of_given(self._compiled, placed)
             certificate = Certificate(evaluation, self._compiled.reference)
         broken = "; ".join(evaluation.violations)

@@ -119,7 +119,8 @@ def _one_variance(
 def _predictions(criterion: PredictionCriterion, experiment: Experiment, scenario: int) -> Array:
     """A few predictions that span all the others."""
     rows, _ = experiment.predictions(criterion._over, averaged=isinstance(criterion, I))[scenario]
-    if criterion._over is None and rows.size == len(experiment):  # The whitening sample spans them.
+    if criterion._over is None and rows.size == len(experiment):
+        # The sample from which the candidates were whitened spans all their directions.
         roots = [rows.take(experiment.candidates[scenario].sample).reshape(-1, rows.width)]
     else:
         roots = rows.map(lambda chunk, _: np.vstack([_spanning_rows(b) for _, b in blocks(chunk)]))

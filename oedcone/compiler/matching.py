@@ -34,7 +34,7 @@ class MatchedDesign(NamedTuple):
         return bool(np.abs(self.amounts - np.round(self.amounts)).max() <= 1e-9)
 
 
-def place(
+def match_design(
     design: Any, experiment: Experiment, what: str, options: Mapping[str, Any] | None = None
 ) -> MatchedDesign:
     """`design` is m weights or counts, a table of runs, a path to one, or a `Design`."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
 from oedcone.compiler.experiment import Experiment
-from oedcone.compiler.matching import EXISTING, place
+from oedcone.compiler.matching import EXISTING, match_design
 from oedcone.display.wording import show
 from oedcone.errors import SpecificationError, UnsupportedError
 from oedcone.language.argument_types import TableLike
@@ -51,6 +51,9 @@ class Specification:
                 "runs='free' needs a fixed list of candidates: use levels in place of an Interval,"
                 " or a number of runs."
             )
+        for constraint in self.constraints.values():
+            if not isinstance(constraint, Comparison | EfficiencyConstraint):
+                raise UnsupportedError(f"{constraint.text} is of no kind that can be compiled.")
         for constraint in self.linear.values():
             expression = constraint.difference
             if "runs" in expression._units and self.runs is None:
@@ -90,7 +93,7 @@ def declare_experiment(space: Space | TableLike, model: Model, existing: object)
     experiment = Experiment(space, fitted, space._table, fitted.information(space._table))
     if existing is None:
         return experiment
-    made = place(existing, experiment, EXISTING)
+    made = match_design(existing, experiment, EXISTING)
     if not made.is_whole:
         raise SpecificationError("`existing` must be whole runs, not weights.")
     return experiment.after(made.index, made.amounts, made.experiment)
@@ -121,6 +124,7 @@ def name_constraints(given: object) -> dict[str, Constraint]:
             raise SpecificationError(
                 f"{constraint if isinstance(constraint, Expression) else show(constraint)} is not a"
                 " constraint. Write a comparison, such as oed.share('dose > 50') <= 0.3."
+                " To rule out settings, use space.where(condition)."
             )
         if constraint.label is not None and constraint.label in named:
             raise SpecificationError(f"Two constraints are named {constraint.label!r}.")

@@ -1,7 +1,7 @@
 """The dictionary between a Specification and the arrays of a Program, in both directions.
 
 A Program knows only weights that sum to 1, terms and a polytope. Everything else that a user can
-declare is rewritten into those, and each rewrite stands here beside its inverse:
+declare is rewritten into those, and `Translation.design` leads back:
 
 - Counts of runs are N times the weights.
 - A compound criterion or a prior is a weighted geometric mean of terms, where a term is one
@@ -139,7 +139,7 @@ class Translation:
     def polytope(
         self, rows: Sequence[ConstraintRows] | None = None, *, is_exact: bool = True
     ) -> Polytope:
-        """The feasible weights under all linear constraints, or under `constraint_rows`."""
+        """The feasible weights under all linear constraints, or under `rows`."""
         runs = int(self.runs) if is_exact and self.specification.is_exact else None
         return polytope(self.on_weights if rows is None else rows, self.size, runs)
 
@@ -172,6 +172,7 @@ class Translation:
         powers = [[one.powers.get(key, 0.0) for key in self.term_keys] for one in self.objectives]
         levels = [one.level for one in self.specification.efficiency_constraints.values()]
         goals = len(self.objectives) - len(levels)
+        # A constraint efficiency ≥ level is log value − log optimum − log level ≥ 0.
         offsets = np.array([0.0] * goals + [-math.log(level) for level in levels])
         # An efficiency is a value over its optimum. A maximin compares efficiencies throughout.
         first = 0 if isinstance(self.specification.criterion, Maximin) else goals

@@ -3,6 +3,8 @@
 cvxpy is slow to import, so the modules that need it are imported when a model is first built.
 """
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import pandas as pd
@@ -67,7 +69,7 @@ class CvxpyModel(Displayed):
             self.weights = self.weights[:-1]
 
     def result(
-        self, extra: "Additions" = None, *, solver: str | None = None, tol: float = 1e-6
+        self, extra: Additions = None, *, solver: str | None = None, tol: float = 1e-6
     ) -> Result:
         """Solve the model, and return its design with a bound on the efficiency.
 

@@ -1,5 +1,7 @@
 """A design: its support points with their weights or counts, and its run sheet."""
 
+from __future__ import annotations
+
 import os
 from typing import TypeAlias
 

@@ -24,7 +24,7 @@ from oedcone.report.equivalence import Equivalence
 from oedcone.report.evaluation import Evaluation, frozen
 from oedcone.report.explanation import Explanation, explain
 from oedcone.report.plots.sensitivity import AxesOrPanels, SeveralAxes, draw_sensitivity
-from oedcone.report.support import PossibleSupport, possible_support
+from oedcone.report.possible_support import PossibleSupport, possible_support
 from oedcone.tracebacks import public_class
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ from oedcone.display.blocks import Block, Facts, Heading, counted
 from oedcone.display.wording import listing
 from oedcone.language.criteria import Criterion, G, I, Phi, c
 from oedcone.language.models.model import Model
-from oedcone.language.multiobjective import Maximin
+from oedcone.language.multiobjective import Compound, Maximin
 
 # Longer lists are cut, so that the display fits on a screen.
 MAX_PARAMETERS = 24
@@ -52,8 +52,10 @@ def _loss(criterion: Criterion) -> str:
         return "max_x f(x)^T M(w)^− f(x)"
     if isinstance(criterion, Maximin):
         return "−log min_j efficiency_j (w)"
-    if not isinstance(criterion, Phi):
+    if isinstance(criterion, Compound):
         return "−∑_j a_j log value_j (w)"
+    if not isinstance(criterion, Phi):
+        return "1 / value (w)"
     covariance = "M(w)^{−1}" if criterion._of is None else "K^T M(w)^− K"
     p = criterion._p
     named = {0: "log det", -1: "tr", -math.inf: "λ_{max}"}

@@ -7,7 +7,7 @@ import numpy as np
 
 from oedcone.compiler.compiled import CompiledProblem
 from oedcone.compiler.exact_diagnosis import no_exact_design
-from oedcone.compiler.matching import place
+from oedcone.compiler.matching import match_design
 from oedcone.core.certify import CertifiedDesign, certify
 from oedcone.core.expansion import gradient_witness
 from oedcone.core.program import Program
@@ -40,7 +40,7 @@ def _with_matched_start(compiled: CompiledProblem, solver: Solver | None) -> Sol
     start = getattr(solver, "start", None)
     if start is None or isinstance(start, str):
         return solver
-    matched = place(start, compiled.experiment, "The starting design")
+    matched = match_design(start, compiled.experiment, "The starting design")
     if matched.experiment is not compiled.experiment:
         raise SpecificationError("The starting design has points that are not candidates.")
     amounts = np.bincount(matched.index, matched.amounts, len(compiled.experiment))

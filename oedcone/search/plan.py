@@ -52,14 +52,15 @@ def conic_method(program: Program) -> Solver:
 def _is_quick(program: Program) -> bool:
     """Whether an SDP takes a few seconds at most, inside the working set if the list is long."""
     share = min(1.0, DIRECT_CONIC / program.size)
-    blocks = model_entries("sdp", replace(program, polytope=program.polytope.box(0)))
-    return blocks + share * (model_entries("sdp", program) - blocks) <= QUICK_CONIC
+    # The matrix cones cost the same on any list. The rest grows with the candidates.
+    cones = model_entries("sdp", replace(program, polytope=program.polytope.box(0)))
+    return cones + share * (model_entries("sdp", program) - cones) <= QUICK_CONIC
 
 
 def plan(compiled: CompiledProblem) -> Route:
     """The method that "auto" takes for a problem."""
     if compiled.region is not None and compiled.specification.is_exact:
-        reason = "a proof on the grid would say nothing of the region; the runs then leave the grid"
+        reason = "it quickly finds good runs on a grid, which then move freely within the region"
         return Route(KLExchange(), reason)
     return route(compiled.program)
 
@@ -71,22 +72,26 @@ def route(program: Program) -> Route:
             "it rounds the relaxation, improves that by exchanges, and then tries for the proof"
         )
         return Route(BranchAndBound(work=AUTO_WORK), reason)
-    newton = METHODS["working-set"]
+    working_set = METHODS["working-set"]
     simplex = METHODS["simplex"]
     sdp = _conic("sdp", program)
     fallbacks = (sdp,) if _is_quick(program) else ()
-    if newton.refusal(program):
+    if working_set.refusal(program):
         return Route(conic_method(program), "there are too many constraints for dense Newton steps")
     if simplex.refusal(program) is None:
         simplex = simplex if program.size <= DIRECT_SIMPLEX else WorkingSet(simplex)
-        return Route(simplex, "c without side constraints is a linear programme", (newton,))
+        return Route(simplex, "c without side constraints is a linear programme", (working_set,))
     if program.smooth:
-        return Route(newton, "the criterion is smooth, so Newton steps converge fastest", fallbacks)
+        return Route(
+            working_set, "the criterion is smooth, so Newton steps converge fastest", fallbacks
+        )
     if program.single and fallbacks:
         where = "" if sdp is METHODS["sdp"] else ", inside the working set as the space is large"
-        return Route(sdp, f"the criterion is not smooth, and an SDP states it{where}", (newton,))
+        return Route(
+            sdp, f"the criterion is not smooth, and an SDP states it{where}", (working_set,)
+        )
     return Route(
-        newton, "log barriers smooth this objective faster than an SDP solves it", fallbacks
+        working_set, "log barriers smooth this objective faster than an SDP solves it", fallbacks
     )
 
 

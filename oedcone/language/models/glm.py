@@ -9,6 +9,8 @@ so its regressors are f(x) |dμ/dη| / √V(μ). The ratio is computed in logari
 large η both of its parts can underflow.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Literal, TypeAlias, get_args
 
@@ -105,7 +107,7 @@ class GLM(Model):
         self._theta_text = describe_theta(theta)
         self._formula_text = repr(formula)
 
-    def _fit(self, space: Space) -> "FittedGLM":
+    def _fit(self, space: Space) -> FittedGLM:
         linear = self._linear._fit(space)
         thetas = self._thetas_in_order(linear)
         check_regressors(len(space), thetas.size)

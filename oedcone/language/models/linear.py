@@ -1,5 +1,7 @@
 """Linear models, declared by a formula or by a shorthand for a standard polynomial."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from typing import cast, get_args
 
@@ -83,7 +85,7 @@ class Linear(Model):
     @classmethod
     def _from_shorthand(
         cls, shorthand: Shorthand, coded: bool, variance: QuantityLike | None
-    ) -> "Linear":
+    ) -> Linear:
         """Make a model without the constructor, which needs a formula."""
         model = cls.__new__(cls)
         model._initialise(shorthand, coded, variance)
@@ -95,7 +97,7 @@ class Linear(Model):
         *factors: str | Iterable[str],
         coded: bool = False,
         variance: QuantityLike | None = None,
-    ) -> "Linear":
+    ) -> Linear:
         """Make the first-order model: an intercept and a term for each factor.
 
         Parameters
@@ -128,7 +130,7 @@ class Linear(Model):
         *factors: str | Iterable[str],
         coded: bool = False,
         variance: QuantityLike | None = None,
-    ) -> "Linear":
+    ) -> Linear:
         """Make the model with an intercept, the main effects and all two-factor interactions.
 
         Parameters
@@ -161,7 +163,7 @@ class Linear(Model):
         *factors: str | Iterable[str],
         coded: bool = False,
         variance: QuantityLike | None = None,
-    ) -> "Linear":
+    ) -> Linear:
         """Make the second-order model: that of `Linear.interactions`, with the squares added.
 
         Only a numeric factor with three or more levels gets a square, since no design could
@@ -197,7 +199,7 @@ class Linear(Model):
         *components: str | Iterable[str],
         degree: ScheffeDegree = "quadratic",
         variance: QuantityLike | None = None,
-    ) -> "Linear":
+    ) -> Linear:
         """Make Scheffé's polynomial for a mixture, whose components are shares that sum to 1.
 
         It has no intercept and no squares, because these are combinations of its other terms.
@@ -236,7 +238,7 @@ class Linear(Model):
         shorthand = Shorthand("scheffe", _names(components), degree)
         return cls._from_shorthand(shorthand, False, variance)
 
-    def _fit(self, space: Space) -> "FittedLinear":
+    def _fit(self, space: Space) -> FittedLinear:
         formula, notes = self._formula(space)
         fitted = FittedFormula(formula, space._table, self._coded)
         return FittedLinear(fitted, space._table, self._variance, notes)

@@ -1,5 +1,7 @@
 """Nonlinear regression models, whose mean is a function that the user writes."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 
 import numpy as np
@@ -97,7 +99,7 @@ class Nonlinear(FunctionModel):
         super().__init__(mean, theta, variance)
         self._jacobian = jacobian
 
-    def _fit(self, space: Space) -> "FittedNonlinear":
+    def _fit(self, space: Space) -> FittedNonlinear:
         return FittedNonlinear(self, space)
 
     def _blocks(self) -> list[Block]:

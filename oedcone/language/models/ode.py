@@ -1,5 +1,7 @@
 """Models whose responses are observed from the solution of an ordinary differential equation."""
 
+from __future__ import annotations
+
 import numbers
 from collections.abc import Hashable, Sequence
 from typing import SupportsIndex, TypeAlias, get_args
@@ -133,7 +135,7 @@ class ODE(FunctionModel):
         self._observe = observe
         self._options = IntegrationOptions(method, max(rtol, MIN_RTOL), atol, max_step)
 
-    def _fit(self, space: Space) -> "FittedODE":
+    def _fit(self, space: Space) -> FittedODE:
         return FittedODE(self, space)
 
     def _blocks(self) -> list[Block]:

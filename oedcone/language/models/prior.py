@@ -1,5 +1,7 @@
 """Values for a model's parameters: a single guess, or a prior of weighted scenarios."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, SupportsFloat, TypeAlias, get_args
 

@@ -51,7 +51,9 @@ def elfving_refusal(program: Program) -> str | None:
 
 def _has_socp_form(criterion: InformationFunction) -> bool:
     """Whether this is G, D (p = 0), or one of A, I and c (p = −1)."""
-    return not isinstance(criterion, Kiefer) or criterion.p in (0, -1)
+    if isinstance(criterion, Kiefer):
+        return criterion.p in (0, -1)
+    return isinstance(criterion, WorstVariance)
 
 
 def model_entries(form: Form, program: Program) -> float:

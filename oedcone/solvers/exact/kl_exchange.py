@@ -1,5 +1,7 @@
 """The exchange heuristic for exact designs as a method of its own: restarts of `LocalSearch`."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from typing import cast

@@ -86,7 +86,7 @@ class LocalSearch:
         """Perturb the current design, improve it by exchanges, and offer the result."""
         incumbent = self.incumbent
         self.restarts += 1
-        self.work += work.RESTART
+        self.work += work.RESTART_SECONDS
         current = self._current if self._current is not None else incumbent.counts
         if current is None:  # Exchanges need a feasible design to begin with.
             return
@@ -112,7 +112,7 @@ class LocalSearch:
             self._current_value = value
             if value > incumbent.penalised_value:
                 incumbent.offer(self._current)
-                self.work += work.OFFER_PER_TERM * len(incumbent.program.terms)
+                self.work += work.OFFER_PER_TERM_SECONDS * len(incumbent.program.terms)
 
     def _perturbation_size(self, x: Array, lower: Array, is_stuck: bool) -> int:
         """How many random moves to make: up to about a quarter of the runs, or two for each."""
@@ -227,7 +227,7 @@ class _Pool:
             tenures,
             patience,
         )
-        return value + offset, work.TABU_SETUP + work_per_step * (steps + n)
+        return value + offset, work.TABU_SETUP_SECONDS + work_per_step * (steps + n)
 
     def _climb(
         self, x: Array, random: np.random.Generator, control: Control

@@ -103,7 +103,9 @@ class NodeSolver:
         try:
             return self._by_newton(lower, upper, start, cutoff)
         except (np.linalg.LinAlgError, SolverError):
-            return NodeBound(math.inf, start, work=work.FAILED_NODE)  # It keeps its parent's bound.
+            return NodeBound(
+                math.inf, start, work=work.FAILED_NODE_SECONDS
+            )  # It keeps its parent's bound.
 
     def _by_exchange(
         self, data: KernelData, lower: Array, upper: Array, start: Array, cutoff: float
@@ -121,7 +123,7 @@ class NodeSolver:
     def _by_newton(self, lower: Array, upper: Array, start: Array, cutoff: float) -> NodeBound:
         box = replace(self.program.polytope, lower=lower / self.runs, upper=upper / self.runs)
         node = replace(self.program, polytope=box)
-        spent = work.NEWTON_SETUP_PER_TERM * len(node.terms)
+        spent = work.NEWTON_SETUP_PER_TERM_SECONDS * len(node.terms)
         # If even the upper bounds together cannot estimate the target, no design in the box can.
         if (
             node.objectives.penalised_value(node.term_log_values(np.arange(node.size), upper))
@@ -134,7 +136,7 @@ class NodeSolver:
         inner = self.control.inner(self.tol)
         if len(free) > MAX_NEWTON_CANDIDATES:
             if _is_infeasible(box):
-                return NodeBound(-math.inf, start, work=spent + work.INFEASIBLE_LARGE_NODE)
+                return NodeBound(-math.inf, start, work=spent + work.INFEASIBLE_LARGE_NODE_SECONDS)
             solution = WorkingSet().run(on_free, inner)
             steps = work.WORKING_SET_STEPS
         else:
@@ -144,7 +146,9 @@ class NodeSolver:
             steps = inner.steps
             # Most nodes show by their iterates that they are feasible, and need no further check.
             if solution.stop_reason != CONVERGED and _is_infeasible(box):
-                spent = spent + work.INFEASIBLE_SMALL_NODE + work.NEWTON_STEP * steps
+                spent = (
+                    spent + work.INFEASIBLE_SMALL_NODE_SECONDS + work.NEWTON_STEP_SECONDS * steps
+                )
                 return NodeBound(-math.inf, start, work=spent)
         spent += work.newton_node(node, min(len(free), MAX_NEWTON_CANDIDATES), steps)
 

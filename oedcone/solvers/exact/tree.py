@@ -117,7 +117,7 @@ class Tree:
                     self._split(box, bound, branch)
                     return
                 self._settle_leaf(lower, upper)
-        self.work += work.NODE
+        self.work += work.NODE_SECONDS
         if bound <= self._cutoff:
             self._discarded_bound = max(self._discarded_bound, bound)
 
@@ -141,7 +141,7 @@ class Tree:
         on_all_candidates = np.zeros(self.incumbent.program.size)
         on_all_candidates[self._index] = counts
         self.incumbent.offer(on_all_candidates)
-        self.work += work.LEAF_PER_TERM * len(self.incumbent.program.terms)
+        self.work += work.LEAF_PER_TERM_SECONDS * len(self.incumbent.program.terms)
 
     def _tighten(self, box: Array, relaxed: NodeBound) -> tuple[int, bool]:
         """Rule out the counts that cannot beat the cutoff. Returns what `tighten_box` returns."""

@@ -7,35 +7,35 @@ operation. Changing one changes which design a seed gives, but never makes a bou
 
 from oedcone.core.program import Program
 
-NODE = 3e-6
+NODE_SECONDS = 3e-6
 """Discarding a node of the tree."""
 
-LEAF_PER_TERM = 1.5e-4
+LEAF_PER_TERM_SECONDS = 1.5e-4
 """Evaluating a design that the tree has found."""
 
-NEWTON_SETUP_PER_TERM = 2e-4
+NEWTON_SETUP_PER_TERM_SECONDS = 2e-4
 """Checking that a node can estimate the target, before Newton's method."""
 
-FAILED_NODE = 5e-3
+FAILED_NODE_SECONDS = 5e-3
 """A relaxation that broke down."""
 
-INFEASIBLE_LARGE_NODE = 1e-2
-INFEASIBLE_SMALL_NODE = 3e-3
+INFEASIBLE_LARGE_NODE_SECONDS = 1e-2
+INFEASIBLE_SMALL_NODE_SECONDS = 3e-3
 """The linear programme that shows a node to be infeasible."""
 
-NEWTON_STEP = 3e-4
+NEWTON_STEP_SECONDS = 3e-4
 """The overhead of one Newton step."""
 
 WORKING_SET_STEPS = 60
 """The Newton steps that a solve by the working set counts as."""
 
-RESTART = 1e-4
+RESTART_SECONDS = 1e-4
 """Beginning a restart of the local search."""
 
-OFFER_PER_TERM = 2e-4
+OFFER_PER_TERM_SECONDS = 2e-4
 """Evaluating a design that the local search has found."""
 
-TABU_SETUP = 1e-4
+TABU_SETUP_SECONDS = 1e-4
 """Calling the tabu search."""
 
 
@@ -47,7 +47,7 @@ def compiled_node(operations: float) -> float:
 def newton_node(node: Program, size: int, steps: int) -> float:
     """Relaxing a node by Newton steps on `size` candidates. Setting up counts as three steps."""
     linear_algebra = 2e-9 * size * size * min(size, node.rank**2) / 8
-    return (3 + steps) * len(node.terms) * (NEWTON_STEP + linear_algebra)
+    return (3 + steps) * len(node.terms) * (NEWTON_STEP_SECONDS + linear_algebra)
 
 
 def new_pool(program: Program) -> float:

@@ -5,6 +5,8 @@ upper bound, k has the least among those above their lower bound, and θ is the 
 bounds allow. If j's sensitivity is no larger than k's, the design is optimal.
 """
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from typing import Literal

@@ -5,6 +5,8 @@ is the design with all its weight on candidate j. A step towards the candidate o
 sensitivity has t > 0. An away step, from the support point of least sensitivity, has t < 0.
 """
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass, replace
 from typing import ClassVar, Literal

@@ -9,6 +9,7 @@ from oedcone.errors import (
     NotEstimableError,
     SolverError,
     SpecificationError,
+    SpecificationWarning,
     UnsupportedError,
 )
 from oedcone.language.constraints import count, counts, mean, share, total, weights
@@ -51,6 +52,7 @@ __all__ = [
     "SolverError",
     "Space",
     "SpecificationError",
+    "SpecificationWarning",
     "UnsupportedError",
     "c",
     "compound",

@@ -136,3 +136,23 @@ class ConvergenceWarning(UserWarning):
     >>> result.is_optimal
     False
     """
+
+
+class SpecificationWarning(UserWarning):
+    """The problem can be solved, but it may not be the one that you meant.
+
+    A proof holds for the problem as it is written. This warning names something in it that looks
+    unintended, or that oedcone could not compute accurately, and says what to change.
+
+    Examples
+    --------
+    The model does not use `temp`, so any choice of its levels would be called optimal.
+
+    >>> import warnings
+    >>> import oedcone as oed
+    >>> space = oed.Space.grid(x=[-1, 1], temp=[40, 60])
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     problem = oed.Problem(space, oed.Linear("x"), oed.D())
+    >>> print(caught[0].message)
+    The factor 'temp' is in neither the model nor a constraint, ...
+    """

@@ -21,6 +21,7 @@ from oedcone.compiler.specification import (
     declare_experiment,
     name_constraints,
 )
+from oedcone.compiler.unused_factors import warn_of_unused_factors
 from oedcone.core.linalg import Matrix
 from oedcone.core.regressors import is_dask
 from oedcone.core.threads import one_blas_thread
@@ -641,4 +642,6 @@ def _compile(
     runs = check_runs(runs)
     named = name_constraints(constraints)
     specification = Specification(experiment, criterion, named, runs, is_exact and runs is not None)
-    return driver.compile_problem(specification)
+    compiled = driver.compile_problem(specification)
+    warn_of_unused_factors(compiled)
+    return compiled

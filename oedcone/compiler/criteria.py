@@ -11,6 +11,7 @@ from functools import singledispatch
 import numpy as np
 
 from oedcone.compiler.experiment import Experiment
+from oedcone.compiler.predictions import predictions
 from oedcone.core.information_function import InformationFunction
 from oedcone.core.kiefer import Kiefer
 from oedcone.core.linalg import EPS, Array, compress, graded_svd, pivots, power_of_two
@@ -118,7 +119,7 @@ def _one_variance(
 @estimable_functions.register
 def _predictions(criterion: PredictionCriterion, experiment: Experiment, scenario: int) -> Array:
     """A few predictions that span all the others."""
-    rows, _ = experiment.predictions(criterion._over, averaged=isinstance(criterion, I))[scenario]
+    rows, _ = predictions(experiment, criterion._over, averaged=isinstance(criterion, I))[scenario]
     if criterion._over is None and rows.size == len(experiment):
         # The sample from which the candidates were whitened spans all their directions.
         roots = [rows.take(experiment.candidates[scenario].sample).reshape(-1, rows.width)]
@@ -141,7 +142,7 @@ def _mean_variance(
     criterion: I, experiment: Experiment, scenario: int, log_scale: float
 ) -> InformationFunction:
     """I is A for a square root K of the predictors' moment matrix."""
-    rows, mass = experiment.predictions(criterion._over, averaged=True)[scenario]
+    rows, mass = predictions(experiment, criterion._over, averaged=True)[scenario]
     basis = experiment.basis(scenario)
 
     def root(chunk: Array, start: int) -> Array:
@@ -165,7 +166,7 @@ def _worst_variance(
     criterion: G, experiment: Experiment, scenario: int, log_scale: float
 ) -> InformationFunction:
     """G keeps the whitened predictors of all its points."""
-    rows, _ = experiment.predictions(criterion._over, averaged=False)[scenario]
+    rows, _ = predictions(experiment, criterion._over, averaged=False)[scenario]
     check_regressors(rows.size, G_COPIES * rows.responses * rows.width)
     points = experiment.basis(scenario).whiten(rows.take(np.arange(rows.size)))
     return WorstVariance.of(points, log_scale)

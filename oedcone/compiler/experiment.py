@@ -109,16 +109,6 @@ class Experiment:
             wider.candidates = [candidates.extended(Regressors(rows)) for candidates, rows in grown]
         return wider
 
-    def with_prediction_points(self, over: Space | None, more: pd.DataFrame) -> "Experiment":
-        """The experiment with further points at which G(over) takes the prediction variance."""
-        wider, known = copy(self), self._prediction_points.get(over, (over or self.space)._table)
-        wider._prediction_points = {
-            **self._prediction_points,
-            over: pd.concat([known, more], ignore_index=True),
-        }
-        wider._predictions = {k: v for k, v in self._predictions.items() if k != (over, False)}
-        return wider
-
     def after(self, index: Array, counts: Array, outside: "Experiment") -> "Experiment":
         """The experiment after `counts` runs at the points `index` of the experiment `outside`."""
         later = Experiment(self.space, self.fitted, self.table, self.rows)
@@ -153,26 +143,3 @@ class Experiment:
         if function not in self._gradients:
             self._gradients[function] = self.fitted.gradient(function)
         return self._gradients[function]
-
-    def predictions(self, over: Space | None, *, averaged: bool) -> Predictions:
-        """The predictors at the points of `over`, or of the space itself for None.
-
-        On a region the points are those of a quadrature rule if the variance is to be `averaged`,
-        and otherwise those at which its maximum has been sought so far.
-        """
-        if (over, averaged) in self._predictions:
-            return self._predictions[over, averaged]
-        space = over or self.space
-        table, mass = space._table, None
-        if not averaged:
-            table = self._prediction_points.get(over, table)
-        elif space._region is not None:
-            table, mass = space._region.quadrature()
-        if table is self.space._table:
-            found = self.fitted.mean_gradients(table)
-        else:
-            self.check_pointwise()
-            unchecked = self.fitted.mean_gradients(table)
-            found = [self.finite(rows, table, "prediction point") for rows in unchecked]
-        self._predictions[over, averaged] = [(Regressors(rows), mass) for rows in found]
-        return self._predictions[over, averaged]

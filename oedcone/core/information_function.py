@@ -67,7 +67,7 @@ class CriterionExpansion:
         The leading entries of that diagonal, which sum to 1. The others are 0.
     gap
         What the smoothing adds to the certificate's bound.
-    emphasis
+    point_weights
         For G, the probability on the prediction points that goes with the gradient.
     """
 

@@ -1,6 +1,7 @@
 """Drive one solve: on a fixed list of candidates, or through the search of a region."""
 
 from oedcone.compiler.compiled import Auxiliary, CompiledProblem
+from oedcone.compiler.predictions import with_prediction_points
 from oedcone.compiler.specification import Specification
 from oedcone.core.certify import CertifiedDesign
 from oedcone.core.linalg import Array
@@ -72,5 +73,5 @@ def with_worst_predictions(
     for term, (over, region) in compiled.prediction_regions.items():
         worst = sensitivity.variance_peaks(compiled, term, region, index, weights)
         if len(worst):
-            experiment = experiment.with_prediction_points(over, worst)
+            experiment = with_prediction_points(experiment, over, worst)
     return compiled.on(experiment)

@@ -7,6 +7,10 @@ from scipy import stats
 import oedcone as oed
 from oedcone import GLM, Interval, Linear, Nonlinear, Prior, Space, solvers
 
+# Many cases share one space, and use only some of its factors.
+pytestmark = pytest.mark.filterwarnings("ignore:The factor .* is in neither")
+
+
 grid, on = Space.grid, oed.Problem.from_regressors
 S = grid(dose=[0.0, 1.0, 2.0], site=["A", "B"])
 F = np.vander([0.0, 1.0, 2.0], 2)

@@ -43,6 +43,7 @@ def test_the_trace_criterion_may_have_a_singular_optimum(quadratic):
     assert result.value == approx(1) and set(support(result, "x")[0]) <= {-1, 1}
 
 
+@pytest.mark.filterwarnings("ignore:The factor .* is in neither")
 def test_labels_of_targets_and_the_order_of_groups():
     problem = oed.Problem(grid(x=[1, 2, 4], g=["z", "a"]), oed.Linear("x"), oed.D())
     slope = pd.Series({"x": 1, "Intercept": 0})

@@ -41,6 +41,7 @@ class _Structure(TypedDict, total=False):
     """What a space knows beyond its table. `Space` explains each entry."""
 
     _factors: tuple[str, ...]
+    _declared: tuple[str, ...]
     _components: tuple[str, ...]
     _assigned: tuple[tuple[str, Quantity], ...]
     _region: Region | None
@@ -87,6 +88,8 @@ class Space(Displayed):
     _table: pd.DataFrame
     # The columns that a model such as `Linear.main_effects()` uses: all but those from `assign`.
     _factors: tuple[str, ...]
+    # The factors named in `grid` or `mixture`. The columns of a table may be mere labels.
+    _declared: tuple[str, ...] = ()
     # The columns that are the proportions of a mixture.
     _components: tuple[str, ...] = ()
     # How `assign` made the other columns, so that they can be filled in at points off the list.
@@ -161,9 +164,9 @@ class Space(Displayed):
         discrete = {name: given for name, given in factors.items() if name not in intervals}
         table = full_factorial(discrete, len(factors))
         if not intervals:
-            return cls._of(table)
+            return cls._of(table, _declared=tuple(factors))
         region = Region(table, intervals, tuple(factors))
-        return cls._of(region.starting_points(), _region=region)
+        return cls._of(region.starting_points(), _declared=tuple(factors), _region=region)
 
     @classmethod
     def mixture(
@@ -214,7 +217,8 @@ class Space(Displayed):
                 f"A mixture needs two or more distinct names: got {show(names)}."
             )
         points = mixture_points(components, int(steps), bounds or {})
-        return cls._of(pd.DataFrame(points, columns=components), _components=tuple(components))
+        table = pd.DataFrame(points, columns=components)
+        return cls._of(table, _declared=tuple(components), _components=tuple(components))
 
     @classmethod
     def read(cls, path: str | os.PathLike[str], **options: Unpack[ReadOptions]) -> Space:
@@ -396,6 +400,7 @@ class Space(Displayed):
             raise SpecificationError(f"Crossed spaces cannot share a column: {listing(shared)}.")
         structure = _Structure(
             _factors=self._factors + other._factors,
+            _declared=self._declared + other._declared,
             _assigned=self._assigned + other._assigned,
             _components=self._components + other._components,
         )

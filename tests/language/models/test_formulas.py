@@ -38,6 +38,7 @@ def test_formulas_see_the_callers_functions():
     )
 
 
+@pytest.mark.filterwarnings("ignore:The factor .* is in neither")
 def test_shorthands_take_any_column_name():
     space = grid(**{"I": [0, 1, 2], "T (°C)": [0, 1], "a`b": ["u", "_f0_"]})
     problem = oed.Problem(space, oed.Linear.quadratic(), oed.D())

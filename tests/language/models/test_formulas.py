@@ -1,6 +1,7 @@
 """Formulas and their shorthands."""
 
 import numpy as np
+import pytest
 from pytest import approx
 
 import oedcone as oed

@@ -1,29 +1,40 @@
-"""Match anyone's design to the candidates: from weights, a table or a file to amounts on points."""
+"""Match anyone's design to the candidates: from weights, a table or a file to amounts on points.
+
+A run is the candidate with which it agrees in every column that both have. A run that agrees with
+none is a point off the list. No value that the problem uses is ever invented: if a run leaves out
+a column, it may stand for several candidates only if nothing in the problem tells them apart.
+"""
 
 import os
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from oedcone.compiler.constraint_rows import ConstraintRows
+from oedcone.compiler.distinctions import columns_differ, regressors_differ
 from oedcone.compiler.experiment import Experiment
 from oedcone.core.linalg import Array
 from oedcone.display.blocks import number
 from oedcone.display.wording import candidate, listing, show, unknown
-from oedcone.errors import SpecificationError
+from oedcone.errors import SpecificationError, SpecificationWarning
 from oedcone.language.arguments import real_array
 from oedcone.language.quantities import is_numeric
 from oedcone.language.spaces.space import Space, as_table
 from oedcone.tables.columns import unused_column_name
 from oedcone.tables.decoding import clean
-from oedcone.tables.reading import read_table
+from oedcone.tables.reading import FileContents, read_table
+from oedcone.tracebacks import warn
 
 EXISTING = "The table of existing runs"
 
+MOST_DEALT = 1e7
+"""Larger whole amounts are weights in all but name, and are not taken apart into runs."""
+
 
 class MatchedDesign(NamedTuple):
-    """Positive amounts on sorted points of `setting`, which may have grown to hold them."""
+    """Positive amounts on sorted points of `experiment`, which may have grown to hold them."""
 
     experiment: Experiment
     index: Array  # type: ignore[assignment]
@@ -34,60 +45,153 @@ class MatchedDesign(NamedTuple):
         return bool(np.abs(self.amounts - np.round(self.amounts)).max() <= 1e-9)
 
 
+class _AmountsOnSpace(NamedTuple):
+    """An amount for each candidate of a space, and the same as runs for any other space."""
+
+    space: Space
+    amounts: Array
+    runs: pd.DataFrame
+
+
+def snapshot(existing: object, experiment: Experiment) -> object:
+    """The existing runs of `experiment` as the user gave them, safe from later changes.
+
+    They can be matched again to another space or model, just as the original could.
+    """
+    if (
+        existing is None
+        or isinstance(existing, _AmountsOnSpace | Space)
+        or _our_table(existing) is not None
+    ):
+        return existing
+    if isinstance(existing, str | os.PathLike | FileContents):
+        return FileContents.of(existing)
+    if _is_table(existing):
+        return as_table(existing, EXISTING)
+    assert experiment.existing is not None
+    # Another space makes its own derived columns.
+    derived = [name for name, quantity in experiment.space._assigned if not quantity.is_array]
+    runs = experiment.existing.drop(columns=derived)
+    return _AmountsOnSpace(experiment.space, real_array(existing, EXISTING), runs)
+
+
 def match_design(
-    design: Any, experiment: Experiment, what: str, options: Mapping[str, Any] | None = None
+    design: object,
+    experiment: Experiment,
+    what: str,
+    options: Mapping[str, object] | None = None,
+    constraints: Sequence[ConstraintRows] = (),
 ) -> MatchedDesign:
-    """`design` is m weights or counts, a table of runs, a path to one, or a `Design`."""
+    """Match an amount for each candidate, a table of runs, the path of one, or a `Design`.
+
+    `what` names the design in errors, `options` are those of `Space.read`, and `constraints`
+    are the ones by which the design will be judged.
+    """
     points = experiment.table
-    design = getattr(design, "design", design)
-    if isinstance(design, str | os.PathLike):
+    if isinstance(design, _AmountsOnSpace):
+        design = design.amounts if design.space is experiment.space else design.runs
+    if isinstance(design, str | os.PathLike | FileContents):
         text = [name for name in points.columns if points[name].dtype.kind not in "biuf"]
         design = read_table(design, dict(options or {}), text)
     elif options:
         raise SpecificationError(f"{listing(options)} can only be given with the path of a file.")
     elif isinstance(design, Space):
         design = design._table
-    elif isinstance(getattr(design, "table", None), pd.DataFrame):
-        table = design.table
-        design = table if points.shape[1] else table.reset_index()
-        index = table.index.to_numpy()
-        # Candidates that are alike in every column stay apart when the design came from them.
-        if index.max() < len(points) and all(
-            name in table and (table[name].to_numpy() == points[name].to_numpy()[index]).all()
-            for name in points.columns
-        ):
-            return _gathered(experiment, index, _amounts(table, points, what), what)
-    records = isinstance(design, list) and design and isinstance(design[0], Mapping)
-    if not (records or isinstance(design, pd.DataFrame | Mapping)):
-        amounts = real_array(design, what)
-        if amounts.shape != (len(points),):
-            raise SpecificationError(
-                f"{what} must be a table of runs, or one number for each of the {len(points):,}"
-                f" candidates: got shape {amounts.shape}."
+    elif (table := _our_table(design)) is not None:
+        if _is_on(table, points):  # Then candidates that are alike in every column stay apart.
+            return _gathered(
+                experiment, table.index.to_numpy(), _amounts(table, points, what), what
             )
-        return _gathered(experiment, np.arange(len(points)), amounts, what)
-    runs = as_table(design, what)
-    for name in runs.columns.intersection(points.columns):
-        if not is_numeric(points[name]):
-            runs[name] = _as_levels(runs[name], points[name])
+        design = table if points.shape[1] else table.reset_index()
+    if _is_table(design):
+        return _match_table(as_table(design, what), experiment, what, constraints)
+    amounts = real_array(design, what)
+    if amounts.shape != (len(points),):
+        raise SpecificationError(
+            f"{what} must be a table of runs, or one number for each of the {len(points):,}"
+            f" candidates: got shape {amounts.shape}."
+        )
+    return _gathered(experiment, np.arange(len(points)), amounts, what)
+
+
+def _is_table(design: object) -> bool:
+    """Whether this has named columns, in any library, as opposed to one number per candidate."""
+    if isinstance(design, list):
+        return bool(design) and isinstance(design[0], Mapping)
+    has_fields = getattr(getattr(design, "dtype", None), "names", None) is not None
+    return isinstance(design, Mapping) or has_fields or hasattr(type(design), "columns")
+
+
+def _our_table(design: object) -> pd.DataFrame | None:
+    """The table of a Design or a Result, which are defined on a floor above; else None."""
+    if _is_table(design):
+        return None
+    table = getattr(getattr(design, "design", design), "table", None)
+    return table if isinstance(table, pd.DataFrame) else None
+
+
+def _is_on(table: pd.DataFrame, points: pd.DataFrame) -> bool:
+    """Whether each row of a design's table is the candidate that its index names."""
+    index = table.index.to_numpy()
+    return index.max() < len(points) and all(
+        name in table
+        and table[name]
+        .reset_index(drop=True)
+        .equals(points[name].iloc[index].reset_index(drop=True))
+        for name in points.columns
+    )
+
+
+def _match_table(
+    runs: pd.DataFrame, experiment: Experiment, what: str, constraints: Sequence[ConstraintRows]
+) -> MatchedDesign:
+    """Match the rows of a table, and add those that are no candidates as further points."""
+    points = experiment.table
     amounts = _amounts(runs, points, what)
-    index = _match(runs, experiment, what)
-    strange = runs[index < 0]
-    if len(strange):
-        strange = strange[[name for name in points.columns if name in strange.columns]]
-        group = strange.groupby(list(strange.columns), sort=False, dropna=False, observed=True)
-        index[index < 0] = len(points) + group.ngroup().to_numpy()
-        experiment = experiment.extended(_completed(strange.drop_duplicates(), experiment.space))
-    return _gathered(experiment, index, amounts, what)
+    if points.shape[1] == 0:
+        return _gathered(experiment, _candidate_numbers(runs, len(points), what), amounts, what)
+    runs = _in_our_terms(runs, experiment, what)
+    kinds, wanted = _kinds(points, runs)
+    _check_unambiguous(runs, experiment, kinds, wanted, what, constraints)
+    listed = np.isin(wanted, kinds)
+    index, shares = _dealt(kinds, wanted[listed], amounts[listed])
+    if not listed.all():
+        _, first, which = np.unique(wanted[~listed], return_index=True, return_inverse=True)
+        further = _completed(runs[~listed].iloc[first], experiment.space)
+        _check_complete(further, points, what, constraints)
+        index = np.append(index, len(points) + which)
+        shares = np.append(shares, amounts[~listed])
+        experiment = experiment.extended(further)
+    return _gathered(experiment, index, shares, what)
 
 
 def _completed(runs: pd.DataFrame, space: Space) -> pd.DataFrame:
-    """The runs with the columns that `assign` would have given them."""
+    """The runs with the columns that `assign` would have given them, where it can."""
     runs = runs.reset_index(drop=True)
     for name, quantity in space._assigned:
         if name not in runs.columns and not quantity.is_array:
             runs = runs.assign(**{name: quantity.values(runs)})
     return runs
+
+
+def _check_complete(
+    further: pd.DataFrame, points: pd.DataFrame, what: str, constraints: Sequence[ConstraintRows]
+) -> None:
+    """Refuse points off the list that lack a value which a constraint needs.
+
+    A constraint needs a column if it cannot be evaluated without it. The model checks its own.
+    """
+    for name in points.columns:
+        if name in further.columns and not further[name].isna().any():
+            continue
+        for rows in constraints:
+            try:
+                ConstraintRows.of(rows.name, rows.constraint, points.drop(columns=name), 1)
+            except SpecificationError:
+                raise SpecificationError(
+                    f"{what} has runs that are not candidates and have no value for {name!r},"
+                    f" which {rows.name} needs. Give {name!r} for every run."
+                ) from None
 
 
 def _amounts(runs: pd.DataFrame, points: pd.DataFrame, what: str) -> Array:
@@ -129,42 +233,108 @@ def _gathered(experiment: Experiment, index: Array, amounts: Array, what: str) -
     return MatchedDesign(experiment, support, np.bincount(inverse, amounts[amounts > 0]))
 
 
-def _match(runs: pd.DataFrame, experiment: Experiment, what: str) -> Array:
-    """Each run's candidate, or −1. Numbers match to 12 digits of their column's range."""
+def _candidate_numbers(runs: pd.DataFrame, size: int, what: str) -> Array:
+    """Bare regressors have no columns, so their runs name the candidates by number."""
+    index = real_array(runs.get("candidate", np.nan), f"The column 'candidate' of {what.lower()}")
+    if ((index < 0) | (index >= size) | (index % 1 != 0)).any():
+        raise SpecificationError(f"{what} must number its candidates from 0 to {size - 1}.")
+    return index.astype(np.intp)
+
+
+def _in_our_terms(runs: pd.DataFrame, experiment: Experiment, what: str) -> pd.DataFrame:
+    """The columns that the space has too, with each value that means a level set to that level."""
     points = experiment.table
-    if points.shape[1] == 0:
-        index = real_array(
-            runs.get("candidate", np.nan), f"The column 'candidate' of {what.lower()}"
-        )
-        if ((index < 0) | (index >= len(points)) | (index % 1 != 0)).any():
-            raise SpecificationError(
-                f"{what} must number its candidates from 0 to {len(points) - 1}."
-            )
-        return index.astype(np.intp)
     derived = [name for name, _ in experiment.space._assigned]
     for name in experiment.fitted.factors:
         if name not in runs.columns and name not in derived:
             raise unknown("column", name, list(runs.columns), f" in {what.lower()}")
-    codes = np.zeros(len(points) + len(runs), dtype=np.int64)
+    columns = {}
     for name in (name for name in points.columns if name in runs.columns):
         ours, theirs = points[name], runs[name]
-        if is_numeric(ours):
-            if not is_numeric(theirs):
-                odd = theirs[pd.to_numeric(theirs, errors="coerce").isna()]
-                raise SpecificationError(
-                    f"{name!r} is numeric, but in {what.lower()} it holds"
-                    f" {show((odd if len(odd) else theirs).iloc[0])}."
-                )
-            ours = pd.Series(ours.to_numpy(float, na_value=np.nan))
-            theirs = pd.Series(_snapped(theirs.to_numpy(float, na_value=np.nan), np.unique(ours)))
-        level = pd.factorize(pd.concat([ours, theirs]))[0] + 1
+        if not is_numeric(ours):
+            columns[name] = _as_levels(theirs, ours)
+        elif is_numeric(theirs):
+            levels = np.unique(ours.to_numpy(float, na_value=np.nan))
+            columns[name] = pd.Series(_snapped(theirs.to_numpy(float, na_value=np.nan), levels))
+        else:
+            odd = theirs[pd.to_numeric(theirs, errors="coerce").isna()]
+            raise SpecificationError(
+                f"{name!r} is numeric, but in {what.lower()} it holds"
+                f" {show((odd if len(odd) else theirs).iloc[0])}."
+            )
+    return pd.DataFrame(columns, index=runs.index)
+
+
+def _kinds(points: pd.DataFrame, runs: pd.DataFrame) -> tuple[Array, Array]:
+    """A code for each candidate and each run, equal where they agree in the runs' columns."""
+    codes = np.zeros(len(points) + len(runs), dtype=np.int64)
+    for name in runs.columns:
+        level = pd.factorize(pd.concat([points[name], runs[name]]))[0] + 1
         codes = pd.factorize(codes * (level.max() + 1) + level)[0]
-    # Runs go round the candidates that they match alike, so that `counts <= 1` can hold.
-    order = np.argsort(codes[: len(points)], kind="stable")
-    wanted = codes[len(points) :]
-    first, last = (np.searchsorted(codes[order], wanted, side) for side in ("left", "right"))
-    turn = pd.Series(wanted).groupby(wanted).cumcount().to_numpy() % np.maximum(last - first, 1)
-    return np.where(last > first, order[np.minimum(first + turn, len(order) - 1)], -1)
+    return codes[: len(points)], codes[len(points) :]
+
+
+def _check_unambiguous(
+    runs: pd.DataFrame,
+    experiment: Experiment,
+    kinds: Array,
+    wanted: Array,
+    what: str,
+    constraints: Sequence[ConstraintRows],
+) -> None:
+    """Say so if a run fits several candidates that the problem tells apart."""
+    fitting = np.flatnonzero(np.isin(kinds, wanted))
+    _, heads, kind = np.unique(kinds[fitting], return_index=True, return_inverse=True)
+    first = fitting[heads][kind]
+    first, second = first[first != fitting], fitting[first != fitting]
+    if len(first) == 0:
+        return
+    users = [rows.name for rows in constraints if _tells_apart(rows, first, second)]
+    if regressors_differ(experiment, first, second):
+        users.insert(0, "the model")
+    if not users:
+        return
+    points = experiment.table
+    absent = points.columns.difference(runs.columns, sort=False)
+    codes = {name: points[name].factorize()[0] for name in absent}
+    deciding = [repr(name) for name, code in codes.items() if (code[first] != code[second]).any()]
+    if deciding:
+        raise SpecificationError(
+            f"{what} has no column {' or '.join(deciding)}, so it does not say which candidates"
+            f" its runs are, and that matters to {listing(users)}. Add it."
+        )
+    warn(
+        f"{what} has runs that fit several candidates with the same settings, and which ones"
+        f" matters to {listing(users)}. The runs were spread over them in turn. To be exact, give"
+        " the space a column that names each candidate, or pass a count for each.",
+        SpecificationWarning,
+    )
+
+
+def _tells_apart(rows: ConstraintRows, first: Array, second: Array) -> bool:
+    """Whether a constraint treats the two of some pair differently. Equal caps do not."""
+    split = rows.split
+    limits = np.zeros((1, rows.matrix.shape[1]))
+    limits[0, split.candidates] = 1 + np.abs(rows.rhs[split.bounds] / split.coefficients)
+    general = rows.matrix[split.general]
+    return columns_differ(limits, first, second) or columns_differ(general, first, second)
+
+
+def _dealt(kinds: Array, wanted: Array, amounts: Array) -> tuple[Array, Array]:
+    """Deal the runs of each kind round the candidates of that kind, so that `counts <= 1` can hold.
+
+    Whole amounts are dealt one run at a time, and weights one row at a time.
+    """
+    order = np.argsort(kinds, kind="stable")
+    first, last = (np.searchsorted(kinds[order], wanted, side) for side in ("left", "right"))
+    choices = last - first
+    are_runs = (amounts % 1 == 0).all() and 0 <= amounts.min(
+        initial=0
+    ) <= amounts.sum() <= MOST_DEALT
+    pieces = np.where(are_runs & (choices > 1) & (amounts > 1), amounts, 1).astype(np.intp)
+    row = np.repeat(np.arange(len(wanted)), pieces)
+    turn = pd.Series(wanted[row]).groupby(wanted[row]).cumcount().to_numpy()
+    return order[first[row] + turn % choices[row]], (amounts / pieces)[row]
 
 
 def _snapped(values: Array, levels: Array) -> Array:

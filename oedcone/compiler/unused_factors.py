@@ -11,15 +11,11 @@ ever differs within a pair, the factor is unused.
 
 import numpy as np
 
-from oedcone.compiler.constraint_rows import ConstraintRows
+from oedcone.compiler.distinctions import columns_differ, regressors_differ
 from oedcone.compiler.translation import Translation
 from oedcone.core.linalg import Array
-from oedcone.core.regressors import Regressors
 from oedcone.errors import SpecificationWarning
 from oedcone.tracebacks import warn
-
-COMPARED_PAIRS = 1 << 16
-"""Pairs are compared in batches of this many, so that a large grid is never copied whole."""
 
 
 def warn_of_unused_factors(translation: Translation) -> None:
@@ -52,21 +48,11 @@ def _pairs_differing_in(name: str, translation: Translation) -> tuple[Array, Arr
 
 
 def _differ(translation: Translation, first: Array, second: Array) -> bool:
-    """Whether anything in the problem tells some candidate in `first` from its partner."""
-    if any(_tells_apart(rows, first, second) for rows in translation.constraint_rows):
-        return True
-    for rows in map(Regressors, translation.experiment.rows):
-        for start in range(0, len(first), COMPARED_PAIRS):
-            batch = slice(start, start + COMPARED_PAIRS)
-            if not np.array_equal(rows.take(first[batch]), rows.take(second[batch])):
-                return True
-    return False
-
-
-def _tells_apart(rows: ConstraintRows, first: Array, second: Array) -> bool:
-    """Whether a constraint has different coefficients for the two of some pair.
+    """Whether anything in the problem tells some candidate in `first` from its partner.
 
     A cap on each weight or count does: the factor then numbers units that can each be used once.
     """
-    difference = rows.matrix[:, first] - rows.matrix[:, second]
-    return bool(np.any(difference if isinstance(difference, np.ndarray) else difference.data))
+    matrices = (rows.matrix for rows in translation.constraint_rows)
+    if any(columns_differ(matrix, first, second) for matrix in matrices):
+        return True
+    return regressors_differ(translation.experiment, first, second)

@@ -4,7 +4,7 @@ import os
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -26,8 +26,24 @@ SHOWN_CELLS = 4
 """An error quotes this many cells of a bad row, which are enough to recognise it."""
 
 
+class FileContents(NamedTuple):
+    """A file as it was at one moment, with its name for messages."""
+
+    name: str
+    data: bytes
+
+    @classmethod
+    def of(cls, path: "str | os.PathLike[str] | FileContents") -> "FileContents":
+        """Read the file now, unless that has been done."""
+        if isinstance(path, FileContents):
+            return path
+        return cls(os.fspath(path), Path(path).read_bytes())
+
+
 def read_table(
-    path: str | os.PathLike[str], options: Mapping[str, Any], text: Collection[str] = ()
+    path: str | os.PathLike[str] | FileContents,
+    options: Mapping[str, Any],
+    text: Collection[str] = (),
 ) -> pd.DataFrame:
     """Read a file with the `options` of `Space.read`, which may be anything that the user passed.
 
@@ -36,10 +52,11 @@ def read_table(
     for name in options:
         if name not in OPTIONS:
             raise unknown("option", name, OPTIONS, " for reading a file")
+    file = FileContents.of(path)
     try:
-        return _read(Path(path).read_bytes(), text, **options)
+        return _read(file.data, text, **options)
     except SpecificationError as error:
-        raise SpecificationError(f"Cannot read {os.fspath(path)}. {error}") from None
+        raise SpecificationError(f"Cannot read {file.name}. {error}") from None
 
 
 def _read(

@@ -13,6 +13,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from oedcone.display.plain_text import portable_prose, printable
+
 MAX_ROWS = 24
 MAX_COLUMNS = 14
 """A larger table loses its middle rows or columns, so that it fits on a screen."""
@@ -71,6 +73,10 @@ class Displayed:
     def __repr__(self) -> str:
         return "\n".join(_as_text(block) for block in self._blocks())
 
+    def __str__(self) -> str:
+        # A subclass may have a `repr` of its own, or be a string that was made earlier.
+        return printable(super().__str__())
+
     def _repr_html_(self) -> str:
         body = "".join(_as_html(block) for block in self._blocks())
         # The classes keep MathJax away from dollar signs in users' names.
@@ -123,9 +129,9 @@ def _without_noise(column: pd.Series) -> pd.Series:
 
 def _as_text(block: Block) -> str:
     if isinstance(block, str):
-        return textwrap.fill(block, PARAGRAPH_WIDTH, break_on_hyphens=False)
+        return textwrap.fill(portable_prose(block), PARAGRAPH_WIDTH, break_on_hyphens=False)
     if isinstance(block, Heading):
-        return block.text
+        return portable_prose(block.text)
     if isinstance(block, Math):
         return textwrap.indent(block.text, "    ")
     if isinstance(block, Facts):
@@ -134,12 +140,13 @@ def _as_text(block: Block) -> str:
 
 
 def _facts_as_text(facts: Facts) -> str:
-    label_width = max((len(label) for label, _ in facts.pairs), default=0)
+    pairs = [(printable(label), printable(value or "-")) for label, value in facts.pairs]
+    label_width = max((len(label) for label, _ in pairs), default=0)
     lines = []
-    for label, value in facts.pairs:
+    for label, value in pairs:
         margin = f"  {label:<{label_width}}  "
         wrapped = textwrap.fill(
-            value or "-",
+            value,
             FACTS_WIDTH,
             initial_indent=margin,
             subsequent_indent=" " * len(margin),
@@ -151,6 +158,7 @@ def _facts_as_text(facts: Facts) -> str:
 
 def _table_as_text(table: Table) -> str:
     rows, numeric = _cells(table)
+    rows = [[printable(cell) for cell in row] for row in rows]
     widths = [max(len(row[j]) for row in rows) for j in range(len(numeric))]
     lines = []
     for row in rows:

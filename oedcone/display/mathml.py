@@ -1,4 +1,4 @@
-r"""Typeset our own formulas, from a small notation, as MathML and as plain text.
+r"""Typeset our own formulas, from a small notation, as MathML and as ASCII text.
 
 The notation is a subset of LaTeX: x_i, x^{-1}, {groups}, \text{words}, and Unicode symbols. One
 letter is a variable, and a run of letters is the name of a function, such as "log".
@@ -9,6 +9,7 @@ import re
 from collections import deque
 
 from oedcone.display.blocks import Math
+from oedcone.display.plain_text import in_encoding
 
 _TOKEN = re.compile(
     r"""
@@ -20,8 +21,6 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 _SCRIPT = re.compile(r"(?P<mark>[_^])(?:\{(?P<group>[^{}]*)\}|(?P<character>\S))")
-_SUPERSCRIPTS = str.maketrans("0123456789-−Tp", "⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁻ᵀᵖ")
-_SUBSCRIPTS = str.maketrans("0123456789ijpsx", "₀₁₂₃₄₅₆₇₈₉ᵢⱼₚₛₓ")
 
 
 def formula(*lines: str) -> Math:
@@ -39,19 +38,17 @@ def _rows_as_text(rows: list[list[str]]) -> str:
 
 def _as_text(source: str) -> str:
     with_scripts = _SCRIPT.sub(_script_as_text, source)
-    return re.sub(r"\\text|[{}]", "", with_scripts).strip()
+    return in_encoding(re.sub(r"\\text|[{}]", "", with_scripts).strip(), "ascii")
 
 
 def _script_as_text(match: re.Match[str]) -> str:
-    """Use Unicode's small characters if it has them all, and otherwise keep the _ or ^."""
+    """Write a transpose as ', and bracket a script unless it is one word or number."""
     mark = match["mark"]
     script = match["group"] or match["character"]
-    small = script.translate(_SUPERSCRIPTS if mark == "^" else _SUBSCRIPTS)
-    if not any(character.isascii() for character in small):
-        return small
-    if len(script) == 1 or script.isalpha():
-        return f"{mark}{script}"
-    return f"{mark}({script})"
+    if mark + script == "^T":
+        return "'"
+    is_one_item = re.fullmatch(r"[−-]?\d*|[^\W\d]+|.", script)
+    return f"{mark}{script}" if is_one_item else f"{mark}({script})"
 
 
 def _rows_as_html(rows: list[list[str]]) -> str:

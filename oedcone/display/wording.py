@@ -22,7 +22,7 @@ SUGGESTION_SIMILARITY = 0.5
 def listing(items: Iterable[object], most: int = MAX_LISTED) -> str:
     """Join the items with commas, and say how many are left out after the first `most`."""
     texts = [str(item) for item in items]
-    rest = f", … ({len(texts) - most:,} more)" if len(texts) > most else ""
+    rest = f", ... ({len(texts) - most:,} more)" if len(texts) > most else ""
     return ", ".join(texts[:most]) + rest
 
 
@@ -47,7 +47,7 @@ def show(value: object) -> str:
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral):
-        return f"{value:.10g}"
+        return str(value) if isinstance(value, numbers.Rational) else f"{float(value):.10g}"
     if isinstance(value, dict):
         entries = (f"{show(key)}: {show(item)}" for key, item in value.items())
         return "{" + listing(entries, MAX_LISTED_ENTRIES) + "}"
@@ -59,7 +59,7 @@ def show(value: object) -> str:
         return show(value.tolist())
     shape = getattr(value, "shape", None)
     if shape is not None:
-        return f"<{'×'.join(map(str, shape))} array>"
+        return f"<{'x'.join(map(str, shape))} array>"
     if callable(value):
         return str(getattr(value, "__name__", None) or value)
     return repr(value)

@@ -106,7 +106,7 @@ class _StatusLine:
             self._bar = tqdm(bar_format="{desc}", leave=False, mininterval=REDRAW_SECONDS)
         if self._bar is not None:
             bound = percent(float(row["efficiency_bound"]))
-            status = f"value {row['value']:.7g}, efficiency ≥ {bound}"
+            status = f"value {row['value']:.7g}, efficiency >= {bound}"
             self._bar.set_description_str(f"{seconds:.0f} s: {status}", refresh=False)
             self._bar.update()
 

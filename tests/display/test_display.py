@@ -37,4 +37,4 @@ def test_large_objects_display_briefly():
     problem = oed.Problem(grid(a=range(1000), b=range(1000)), oed.Linear("a + b"), oed.D())
     for shown in (problem.space, problem, problem.evaluate(np.ones(10**6))):
         assert len(repr(shown)) < 3000 and len(shown._repr_html_()) < 12_000
-    assert "<math" in problem._repr_html_() and "log det (M(w)⁻¹)" in repr(problem)
+    assert "<math" in problem._repr_html_() and "log det (M(w)^-1)" in repr(problem)

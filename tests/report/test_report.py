@@ -10,7 +10,7 @@ import oedcone as oed
     ("parts", "words"),
     [
         ({}, ["Kiefer–Wolfowitz", "threshold is 3,", "3 of its 3 support"]),
-        ({"criterion": oed.A()}, ["Φp", "threshold is 8,"]),
+        ({"criterion": oed.A()}, ["Phi_p", "threshold is 8,"]),
         ({"criterion": oed.E()}, ["theorem for E", "threshold is 0.2,"]),
         ({"criterion": oed.c([0.3, 0.4, 0.3])}, ["Elfving", "threshold is 0.16,"]),
         ({"criterion": oed.G()}, ["theorem for G", "threshold is 3,"]),

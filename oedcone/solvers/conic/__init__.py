@@ -1,7 +1,7 @@
 """Design problems as conic programmes, solved through cvxpy.
 
 `scope` says which form takes which problem. `lp`, `socp` and `sdp` state one criterion in cones,
-`model` assembles the cvxpy problem from them, and `backend` runs a solver on it.
+`model` assembles the cvxpy problem from them, and `backend` runs a solver on it, with `settings`.
 
 No other package imports cvxpy, and this one does so only when a model is built.
 """
@@ -38,14 +38,15 @@ class Conic(Solver):
     solver : str, default "CLARABEL"
         The name of any solver that cvxpy finds, such as "SCS" or "MOSEK". Case is ignored.
     options : dict, optional
-        Settings that are passed to the solver unchanged. They override those that oedcone derives
-        from `tol` and `time_limit`.
+        Settings that are passed to the solver unchanged. oedcone derives some settings from `tol`
+        and `time_limit`. Each that you give replaces that one alone, even inside a nested dict
+        such as `mosek_params`.
 
     Raises
     ------
     SpecificationError
-        If `form` is unknown, or `solver` is not a string. A solver that is not installed raises
-        `SolverError` when the problem is solved.
+        If `form` is unknown, `solver` is not a string, or `options` is not a dict. A solver that is
+        not installed raises `SolverError` when the problem is solved.
 
     Examples
     --------
@@ -67,6 +68,13 @@ class Conic(Solver):
         check_choice("form", self.form, FORMS)
         if not isinstance(self.solver, str):
             raise SpecificationError(f"solver must be a cvxpy solver's name: got {self.solver!r}.")
+        if not (
+            isinstance(self.options, Mapping) and all(isinstance(key, str) for key in self.options)
+        ):
+            raise SpecificationError(
+                "options must be a dict of the solver's settings by name, such as"
+                f" {{'max_iter': 100}}: got {self.options!r}."
+            )
 
     @property
     def name(self) -> str:

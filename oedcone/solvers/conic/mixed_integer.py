@@ -10,12 +10,13 @@ from typing import Literal
 import numpy as np
 
 from oedcone.core.program import Program
-from oedcone.core.solution import CONVERGED, Solution
+from oedcone.core.solution import CONVERGED, INTERRUPTED, Solution
+from oedcone.errors import SolverError
 from oedcone.solvers.base import Control, Solver
 from oedcone.solvers.conic import Conic
 from oedcone.solvers.conic.scope import form_refusal
 from oedcone.solvers.exact.incumbent import NoExactDesign
-from oedcone.solvers.exact.rounding import nearest_counts
+from oedcone.solvers.exact.rounding import Round, nearest_counts
 from oedcone.tracebacks import public_class
 
 
@@ -32,6 +33,9 @@ class MISOCP(Solver):
     efficiency bound compares the design with the best approximate design, which Clarabel finds. It
     can be below 1 even if no exact design is better.
 
+    Ctrl-C keeps SCIP's best design. If it has none yet that estimates the target, the result is
+    the best approximate design, rounded, and its `stop_reason` says so.
+
     Parameters
     ----------
     solver : str, default "SCIP"
@@ -42,8 +46,8 @@ class MISOCP(Solver):
     Raises
     ------
     SpecificationError
-        If `solver` is not a string. A solver that is not installed raises `SolverError` when the
-        problem is solved.
+        If `solver` is not a string, or `options` is not a dict. A solver that is not installed
+        raises `SolverError` when the problem is solved.
 
     Examples
     --------
@@ -63,7 +67,7 @@ class MISOCP(Solver):
     options: Mapping[str, object] = field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
-        Conic("socp", self.solver)  # This checks the solver's name.
+        Conic("socp", self.solver, self.options)  # This checks both.
 
     @property
     def name(self) -> str:
@@ -89,8 +93,21 @@ class MISOCP(Solver):
                 raise NoExactDesign(feasible=False)
         relaxation = Conic("socp").run(replace(program, runs=None), control.inner(control.tol))
         formulation = Formulation(program, "socp")
-        reason = solve(formulation.problem, self.solver, self.options, control)
+        try:
+            reason = solve(formulation.problem, self.solver, self.options, control)
+            index, weights = formulation.design()
+        except SolverError:
+            if control.interrupt.is_set():
+                return _rounded_instead(program, control)
+            raise
+        if control.interrupt.is_set() and program.log_value(index, weights) == -np.inf:
+            return _rounded_instead(program, control)
         if reason == CONVERGED:
             reason = f"{self.solver.upper()} finished its search, which is not checked"
-        index, weights = formulation.design()
         return Solution(index, weights, relaxation.witness, reason)
+
+
+def _rounded_instead(program: Program, control: Control) -> Solution:
+    """What is kept if Ctrl-C comes before the solver has a design that estimates the target."""
+    rounded = Round().run(program, Control(control.tol, control.seed, control.deadline))
+    return replace(rounded, stop_reason=f"{INTERRUPTED}; the design is the rounded relaxation")

@@ -1,14 +1,23 @@
-"""Just-in-time compilation of the loops in `kernels`. Importing this module imports Numba."""
+"""Just-in-time compilation of the loops in `kernels`. Importing this module imports Numba.
+
+Numba is optional, since a browser cannot run it and it may lag behind a new release of NumPy.
+"""
 
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar, cast
 
-from numba import njit
-from numba.core import event
-
+from oedcone.solvers.array_kernels import ARRAY_KERNELS
 from oedcone.solvers.base import Control
+
+try:
+    from numba import config, njit
+    from numba.core import event
+except Exception:  # A Numba that does not suit NumPy or the system fails in many ways.
+    CAN_COMPILE = False
+else:
+    CAN_COMPILE = not config.DISABLE_JIT
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -26,7 +35,10 @@ def compiled(function: Function) -> Function:
 
     A kernel whose name starts with an underscore can be called from other kernels only. It is
     cached as a part of them, and needs no wrapper for Python, which would take time to compile.
+    Without Numba, a kernel is replaced by its version in `array_kernels` if it has one.
     """
+    if not CAN_COMPILE:
+        return cast(Function, ARRAY_KERNELS.get(function.__name__, function))
     if function.__name__.startswith("_"):
         decorator = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
         return cast(Function, decorator(function))
@@ -39,6 +51,9 @@ def compiled(function: Function) -> Function:
 @contextmanager
 def off_the_clock(control: Control) -> Iterator[None]:
     """Extend the deadline by any time spent compiling, or a first solve would have no time left."""
+    if not CAN_COMPILE:
+        yield
+        return
     started: list[float] = []  # Compilations nest, as a kernel compiles those that it calls.
 
     class ExtendDeadline(event.Listener):  # type: ignore[misc]

@@ -11,6 +11,19 @@ from oedcone.core.program import Program
 
 
 def closed_form_criterion(program: Program) -> Kiefer | None:
+    """The criterion if the compiled kernels can take its steps; else None.
+
+    Without Numba they take none, as the NumPy steps for any criterion beat their loops in Python.
+    """
+    criterion = criterion_with_step_formula(program)
+    if criterion is None:
+        return None
+    from oedcone.solvers.jit import CAN_COMPILE
+
+    return criterion if CAN_COMPILE else None
+
+
+def criterion_with_step_formula(program: Program) -> Kiefer | None:
     """The criterion if it is A, I, c, or D on all parameters, with one response; else None."""
     term = program.single
     if term is None or not isinstance(term.criterion, Kiefer) or term.candidates.responses > 1:

@@ -21,7 +21,7 @@ from oedcone.core.program import Program, Term
 from oedcone.core.solution import Solution
 from oedcone.solvers.base import Control, Solver
 from oedcone.solvers.first_order import starts
-from oedcone.solvers.first_order.closed_form import closed_form_criterion
+from oedcone.solvers.first_order.closed_form import criterion_with_step_formula
 from oedcone.solvers.first_order.line_search import line_search
 from oedcone.solvers.first_order.loop import (
     TARGET_GAP_SHARE,
@@ -122,9 +122,15 @@ class FrankWolfe(Solver):
     def _refusal(self, program: Program) -> str | None:
         criterion = _rank_one_criterion(program)
         if self.rule == "all" and criterion is None:
-            return 'rule="all" needs the closed-form steps of D, A, I or c with one response'
+            return (
+                'rule="all" needs the closed-form steps of A, I, c, or D on all parameters, with'
+                " one response, one scenario and no existing runs"
+            )
         if self.eliminate and (criterion is None or criterion.p != 0):
-            return "eliminate=True is for D on all parameters, with one response"
+            return (
+                "eliminate=True is for D on all parameters, with one response, one scenario and no"
+                " existing runs"
+            )
         return first_order_refusal(program)
 
     def run(self, program: Program, control: Control) -> Solution:
@@ -203,7 +209,9 @@ class AwayStep(FrankWolfe):
 
 def _rank_one_criterion(program: Program) -> Kiefer | None:
     """The criterion, if `RankOne` applies. Its steps rescale all of M, so none may be fixed."""
-    return None if len(program.terms[0].candidates.fixed) else closed_form_criterion(program)
+    if len(program.terms[0].candidates.fixed):
+        return None
+    return criterion_with_step_formula(program)
 
 
 def _steepest_vertex(

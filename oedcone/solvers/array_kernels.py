@@ -1,0 +1,82 @@
+"""NumPy versions of the kernels that every exact solve needs, for when Numba is missing.
+
+As plain Python, the loops over the candidates would take far longer than the work budgets allow
+for, and would hold up a time limit and Ctrl-C. Each function here replaces the one of the same name
+in `kernels`, which documents it, and a test holds the two to the same results. The other kernels
+need no such version: without Numba, their callers take the steps that serve every criterion.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from oedcone.core.linalg import Array
+
+NEARLY_INTEGER = 0.02
+TIE_BREAK = 1e-9
+"""As in `kernels`, which must hold its own constants."""
+
+
+def _with_room(x: Array, upper: Array, first: int) -> Array:
+    """The points that can gain a run, counting from `first`."""
+    points = np.roll(np.arange(len(x)), -first)
+    return np.asarray(points[x[points] < upper[points]])
+
+
+def _random_move(x: Array, lower: Array, upper: Array, draw: float, first: int) -> tuple[int, int]:
+    movable = np.cumsum(x - lower)
+    k = int(np.searchsorted(movable, draw * movable[-1], side="right"))
+    takers = _with_room(x, upper, first)
+    takers = takers[takers != k]
+    return (k, int(takers[0])) if k < len(x) and len(takers) else (-1, -1)
+
+
+def _best_repair(
+    x: Array,
+    lower: Array,
+    upper: Array,
+    rows: Array,
+    slack: Array,
+    max_slack: Array,
+    violation: float,
+    first: int,
+    lost_run: int,
+    gained_run: int,
+) -> tuple[int, int]:
+    takers = _with_room(x, upper, first)
+    takers = takers[takers != lost_run]
+    after_gain = slack - rows[takers]
+    best = -1, -1
+    for k in np.flatnonzero(x > lower):
+        if k == gained_run:
+            continue
+        after = after_gain + rows[k]
+        remaining = np.maximum(np.maximum(-after, after - max_slack), 0.0).sum(axis=1)
+        remaining[takers == k] = np.inf
+        if remaining.min(initial=np.inf) < violation:
+            violation = remaining.min()
+            best = int(k), int(takers[remaining.argmin()])
+    return best
+
+
+def tighten_box(
+    lower: Array, upper: Array, x: Array, marginal_gains: Array, margin: float, runs: int
+) -> tuple[int, bool]:
+    with np.errstate(all="ignore"):  # Gains of 0 and infinite margins rule out nothing.
+        too_wide = np.abs(marginal_gains) * (upper - lower) > margin
+        affordable = np.floor(margin / np.abs(marginal_gains))
+    np.copyto(upper, lower + affordable, where=too_wide & (marginal_gains < 0))
+    np.copyto(lower, upper - affordable, where=too_wide & (marginal_gains >= 0))
+
+    fraction = x - np.floor(x)
+    nearly_exact = not ((fraction > NEARLY_INTEGER) & (fraction < 1 - NEARLY_INTEGER)).any()
+    if not lower.sum() < runs < upper.sum():
+        return -1, nearly_exact
+    scores = np.where((lower < x) & (x < upper), np.minimum(fraction, 1 - fraction), 0.0)
+    scores += TIE_BREAK * np.minimum(x - lower, 1.0)
+    return int(np.where(upper > lower, scores, -np.inf).argmax()), nearly_exact
+
+
+ARRAY_KERNELS: dict[str, Callable[..., object]] = {
+    kernel.__name__: kernel for kernel in (_random_move, _best_repair, tighten_box)
+}

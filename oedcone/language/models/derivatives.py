@@ -10,16 +10,18 @@ check fails or is inconclusive, Richardson extrapolation gives a better differen
     D₄(h) = (4 D(h) − D(2h)) / 3                has an error of order h⁴, and
     D₆(h) = D₄(h) + (D₄(h) − D₄(2h)) / 15       has an error of order h⁶.
 
-Each entry then keeps its complex-step value unless D₆ contradicts it.
+The best h depends on the noise in f, which is measured, since f may round its values or come from
+an iteration. Each entry then keeps its complex-step value unless D₆ contradicts it. At a kink the
+result lies between the two slopes. At a jump there is no derivative, and the error says so.
 """
 
-import warnings
 from collections.abc import Callable, Sequence
-from typing import TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
 from oedcone.core.linalg import EPS, Array
+from oedcone.language.models.silence import silenced
 
 T = TypeVar("T")
 
@@ -57,6 +59,40 @@ OVERRULE_TOLERANCE = 1e-9
 """D₆ replaces a complex-step value that is off by more than OVERRULE_ERRORS times D₆'s estimated
 error plus this share of its size. Closer than that, the complex step is the more accurate."""
 
+NOISE_OFFSETS = np.array([3.0, 5.0, 8.0, 12.0, 17.0, 23.0])
+NOISE_MARGIN = 4
+"""Noise is this many times the largest miss of a parabola through f at these multiples of a short
+step. They are uneven, so that they cannot keep time with the stairs of a rounded function."""
+
+SHORTEST_STEP_SHARE = 2.0**-8
+"""The step for measuring noise and for finding jumps, as a share of the extrapolation's first."""
+
+NOISE_STEP_GROWTH = 16
+LONGEST_NOISE_STEP = 2.0**-8
+"""While f stays flat, the step for its noise grows by this factor, up to this relative size."""
+
+TRUSTED_ERROR = 1e-3
+"""A derivative is doubted if its error may exceed this share of the largest of its kind. An error
+of that size changes efficiencies by about as much."""
+
+
+class Derivatives(NamedTuple):
+    """A function's value, and arrays that broadcast to it with a last axis for the parameters."""
+
+    value: Array
+    jacobian: Array
+
+    error: Array
+    """The estimated error of the differences. It is 0 where they confirm the complex step."""
+
+    is_exact: Array
+    """Where the complex step stands, and the function shows neither noise nor a jump."""
+
+    def doubtful(self, sizes: Array) -> Array:
+        """Where a derivative cannot be trusted, beside others of these sizes."""
+        is_defined = np.isfinite(self.jacobian) & np.isfinite(self.value)[..., None]
+        return np.asarray(is_defined & ~self.is_exact & (self.error > TRUSTED_ERROR * sizes))
+
 
 def attempt(function: Callable[..., T], *arguments: object) -> T | float:
     """Return the function's value, or NaN if it fails.
@@ -64,7 +100,7 @@ def attempt(function: Callable[..., T], *arguments: object) -> T | float:
     This is for arguments that we made up, such as complex ones: a failure is not the user's fault.
     """
     try:
-        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        with silenced():
             return function(*arguments)
     except Exception:
         return np.nan
@@ -74,16 +110,22 @@ def value_and_jacobian(
     function: Callable[[ParameterValues], Array], theta: Array
 ) -> tuple[Array, Array]:
     """Return the value at `theta`, and its partial derivatives along a new last axis."""
+    return differentiate(function, theta)[:2]
+
+
+def differentiate(function: Callable[[ParameterValues], Array], theta: Array) -> Derivatives:
+    """Return the value and the partial derivatives at `theta`, with their accuracy."""
     with np.errstate(all="ignore"):
         value = function(list(theta))
         partials = [_partial_derivative(function, theta, j, value) for j in range(len(theta))]
-        return value, np.stack(partials, -1)
+    parts = zip(*partials, strict=True)
+    return Derivatives(value, *(np.stack(np.broadcast_arrays(*part), -1) for part in parts))
 
 
 def _partial_derivative(
     function: Callable[[ParameterValues], Array], theta: Array, j: int, value: Array
-) -> Array:
-    """Differentiate in parameter j. `value` is the function's value at `theta`."""
+) -> tuple[Array, Array, Array]:
+    """Return parameter j's part of the `Derivatives`. `value` is the function's at `theta`."""
 
     def shifted_value(shift: complex) -> Array:
         shifted = [*theta[:j], theta[j] + shift, *theta[j + 1 :]]
@@ -102,13 +144,43 @@ def _partial_derivative(
     allowed = CHECK_TOLERANCE * np.abs(difference) + noise / (CHECK_STEP * scale)
     agrees = (np.abs(complex_step - difference) <= allowed).all()
     if agrees and np.abs(complex_step).max() * scale > MIN_SIGNAL_TO_NOISE * np.max(noise):
-        return complex_step
+        return complex_step, np.array(0.0), np.array(True)
 
     first_step = scale * (FIRST_STEP if theta[j] else FIRST_STEP_FROM_ZERO)
+    shortest = 2.0 ** np.floor(np.log2(SHORTEST_STEP_SHARE * first_step))
+    measured = _noise(lambda shift: shifted_value(shift) - value, shortest, scale)
+    is_noisy, noise = measured > NOISE_MARGIN * noise, np.maximum(noise, measured)
     extrapolated, error = _richardson(central_difference, first_step, max(scale, 1.0), noise)
+    # Over the shortest step, a continuous function changes as its slope says.
+    unexplained = np.abs(central_difference(shortest) - extrapolated)
+    jumps = unexplained > OVERRULE_ERRORS * (error + noise / shortest)
+    error = np.where(jumps, unexplained, error)
     allowed = OVERRULE_ERRORS * error + OVERRULE_TOLERANCE * np.abs(extrapolated)
     contradicted = np.abs(complex_step - extrapolated) > allowed
-    return np.where(contradicted | np.isnan(complex_step), extrapolated, complex_step)
+    stands = ~contradicted & ~np.isnan(complex_step)
+    is_exact = stands & ~is_noisy & ~jumps & np.isfinite(error)
+    return np.where(stands, complex_step, extrapolated), error, is_exact
+
+
+def _noise(change: Callable[[float], Array], step: float, scale: float) -> Array:
+    """Measure the noise of each response, from the `change` of f under shifts of a parameter.
+
+    The shifts are the shortest under which f changes at all, so that its curvature plays no part.
+    Noise shows on both sides of θ and a kink on one only, so the quieter side counts.
+    """
+    parabolas = np.vander(NOISE_OFFSETS, 3)
+    miss = np.eye(len(NOISE_OFFSETS)) - parabolas @ np.linalg.pinv(parabolas)
+    noise: Array = np.array(np.nan)
+    while np.isnan(noise).any() and step <= LONGEST_NOISE_STEP * scale:
+        reach = NOISE_OFFSETS[-1] * step
+        moves = (np.minimum(np.abs(change(reach)), np.abs(change(-reach))) > 0).any(axis=0)
+        if (moves & np.isnan(noise)).any():
+            sides = [[change(side * step * k) for k in NOISE_OFFSETS] for side in (1, -1)]
+            misses = [np.abs(np.tensordot(miss, side, 1)).max(axis=0) for side in sides]
+            largest = np.nan_to_num(np.minimum(*misses), posinf=0).max(axis=0)
+            noise = np.where(moves & np.isnan(noise), NOISE_MARGIN * largest, noise)
+        step *= NOISE_STEP_GROWTH
+    return np.asarray(np.nan_to_num(noise))
 
 
 def _richardson(

@@ -17,9 +17,15 @@ from oedcone.display.wording import listing, show, unknown
 from oedcone.errors import SpecificationError
 from oedcone.language.models.model import FittedModel, Model
 from oedcone.language.models.prior import NamedTheta, describe_theta, read_theta
-from oedcone.language.models.user_functions import ModelFunction, UserFunction, by_name, gradients
-from oedcone.language.models.variance import evaluate_variance, weighted_regressors
-from oedcone.language.quantities import Quantity, is_numeric
+from oedcone.language.models.user_functions import (
+    ModelFunction,
+    UserFunction,
+    as_argument,
+    by_name,
+    gradients,
+)
+from oedcone.language.models.variance import FittedVariance, weighted_regressors
+from oedcone.language.quantities import Quantity
 from oedcone.language.size_limits import check_regressors
 from oedcone.language.spaces.space import Space
 
@@ -58,7 +64,8 @@ class LinearisedModel(FittedModel):
         self.terms = {}
         self.probabilities = model._scenarios.probabilities
         self._thetas = model._scenarios.values
-        self._variance = model._variance
+        self._variance = None if model._variance is None else FittedVariance(model._variance)
+        self._candidates = space._table
         clashes = [name for name in self.parameters if name in space._table.columns]
         if clashes:
             raise SpecificationError(f"{listing(clashes)} names both a factor and a parameter.")
@@ -75,6 +82,7 @@ class LinearisedModel(FittedModel):
 
     def information(self, table: pd.DataFrame) -> list[Array]:
         columns = self._factor_columns(table)
+        are_candidates = table is self._candidates or table.equals(self._candidates)
         regressors = []
         for theta in self._thetas:
             mean, jacobian = self._linearise(columns, len(table), theta)
@@ -83,7 +91,9 @@ class LinearisedModel(FittedModel):
                 regressors.append(jacobian)
             else:
                 extended = self._with_mean_and_parameters(table, mean, theta)
-                variances = evaluate_variance(self._variance, extended)
+                variances = self._variance.at(
+                    extended, mean.shape[1], are_candidates=are_candidates
+                )
                 regressors.append(weighted_regressors(jacobian, variances, table))
         return regressors
 
@@ -101,10 +111,7 @@ class LinearisedModel(FittedModel):
         for name in self.factors:
             if name not in table.columns:
                 raise unknown("column", name, list(table.columns), ", which the model needs")
-            column = table[name]
-            columns[name] = np.array(
-                column.to_numpy(float, na_value=np.nan) if is_numeric(column) else column
-            )
+            columns[name] = as_argument(table[name])
             columns[name].flags.writeable = False
         return columns
 

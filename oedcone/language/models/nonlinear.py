@@ -2,30 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 
-from oedcone.core.linalg import Array
+from oedcone.core.linalg import Array, spread
 from oedcone.display import mathml
 from oedcone.display.blocks import Block, Heading
-from oedcone.display.wording import listing
-from oedcone.errors import SpecificationError
-from oedcone.language.models.derivatives import ParameterValues, value_and_jacobian
+from oedcone.display.wording import candidate, show
+from oedcone.errors import SpecificationError, SpecificationWarning
+from oedcone.language.models.derivatives import Derivatives, ParameterValues, differentiate
+from oedcone.language.models.given_jacobian import Contradiction, GivenJacobian, largest_over_points
 from oedcone.language.models.linearised import FunctionModel, LinearisedModel, VarianceLike
 from oedcone.language.models.prior import NamedTheta
 from oedcone.language.models.user_functions import (
     ModelFunction,
     UserFunction,
     by_name,
-    points_first,
 )
 from oedcone.language.spaces.space import Space
-from oedcone.tracebacks import public_class
+from oedcone.tracebacks import public_class, warn
 
-PADDING = 64
-"""A short table is repeated until it has this many more rows than there are parameters. The points
-are then the longest axis of what a function returns, and cannot be mistaken for the responses."""
+CHECKED_SCENARIOS = 5
+"""A user's jacobian is compared with differences in this many scenarios of a prior."""
+
+CHECKED_POINTS = 4096
+"""It is compared at up to this many candidates, so that it still saves time on a large space."""
 
 
 @public_class
@@ -47,9 +49,10 @@ class Nonlinear(FunctionModel):
         The guessed value of each parameter, by name.
     jacobian : callable, optional
         The derivatives of the mean, with arguments as for `mean`. It returns one entry per
-        parameter, in the order of `theta` or in a dict by name, and is used without a check. By
-        default, derivatives are computed numerically: to machine precision for an analytic
-        function, and to about ten digits for others.
+        parameter, in the order of `theta` or in a dict by name. For r responses and n parameters it
+        may also return an r×n array for each point. It is compared with differences of the mean.
+        By default, derivatives are computed numerically: to machine precision for an analytic
+        function, and to about ten digits for other smooth ones.
     variance : str, array_like or callable, optional
         The variance of the error, up to a constant factor; by default it is the same everywhere.
         A string or a function may use the factors, the parameters and `mean`, which for several
@@ -63,6 +66,12 @@ class Nonlinear(FunctionModel):
     SpecificationError
         If `mean` is not a function, or `theta` does not give one finite number for each name. The
         arguments of the functions are checked when the model meets a space in a `Problem`.
+
+    Warns
+    -----
+    SpecificationWarning
+        In a `Problem`, if `jacobian` contradicts the mean, or if the mean jumps or is too noisy to
+        be differentiated numerically.
 
     See Also
     --------
@@ -110,57 +119,100 @@ class Nonlinear(FunctionModel):
 
 
 class FittedNonlinear(LinearisedModel):
-    """A `Nonlinear` model whose functions are matched with the columns of a space."""
+    """A `Nonlinear` model whose functions are matched with the columns of a space.
+
+    The derivatives are judged at the candidates, where each has others to be compared with.
+    """
 
     def __init__(self, model: Nonlinear, space: Space) -> None:
         super().__init__(model, space)
         self._mean = UserFunction(model._function, self._known_names, "The mean function")
-        self._jacobian = None
-        if model._jacobian:
-            self._jacobian = UserFunction(model._jacobian, self._known_names, "The jacobian")
-        self.factors = self._factors_of(self._mean, self._jacobian)
+        function, self._jacobian = None, None
+        if model._jacobian is not None:
+            function = UserFunction(
+                model._jacobian, self._known_names, "The jacobian", order=self.parameters
+            )
+            self._jacobian = GivenJacobian(function, self.parameters)
+        self.factors = self._factors_of(self._mean, function)
+        self._unjudged = {theta.tobytes() for theta in self._thetas}
+        """The scenarios whose first linearisation, which is at the candidates, is yet to come."""
+        if self._jacobian is not None:
+            self._check_jacobian(self._jacobian)
 
     def _linearise(self, columns: dict[str, Array], m: int, theta: Array) -> tuple[Array, Array]:
-        copies = 1 + (PADDING + len(theta)) // m
-        padded_size = copies * m
-        if copies > 1:
-            columns = {name: np.tile(column, copies) for name, column in columns.items()}
-
-        def mean_at(values: ParameterValues) -> Array:
-            found = self._mean(columns | by_name(self.parameters, values))
-            return points_first(found, padded_size, self._mean.what).reshape(padded_size, -1)
-
         if self._jacobian is None:
-            mean, jacobian = value_and_jacobian(mean_at, theta)
-            _check_real(mean)
+            derivatives = self._differentiate(columns, m, theta)
+            mean, jacobian = derivatives[:2]
+            if m == len(self._candidates) and theta.tobytes() in self._unjudged:
+                self._judge(derivatives, theta)
         else:
             with np.errstate(all="ignore"):
-                mean = mean_at(theta)
-                given = self._jacobian(columns | by_name(self.parameters, theta))
-            _check_real(mean)
-            jacobian = self._read_jacobian(given, mean)
+                mean = _real(self._mean_at(columns, m, theta))
+            jacobian = self._jacobian.at(columns, theta, mean.shape)
         # Where the mean is undefined, a finite derivative must not hide that.
-        jacobian = np.where(np.isfinite(mean)[..., None], jacobian, np.nan)
-        return mean[:m], jacobian[:m]
+        return mean, np.where(np.isfinite(mean)[..., None], jacobian, np.nan)
 
-    def _read_jacobian(self, given: object, mean: Array) -> Array:
-        """Bring the result of the user's `jacobian` to the shape (m, r, n)."""
-        m, r = mean.shape
-        n = len(self.parameters)
-        if isinstance(given, Mapping) and set(given) == set(self.parameters):
-            given = [given[name] for name in self.parameters]
-        jacobian = points_first(given, m, "The jacobian")
-        if jacobian.size != m * r * n:
-            raise SpecificationError(
-                f"The jacobian must give {n} derivatives ({listing(self.parameters)})"
-                f" for each of {r} responses: got {jacobian.shape[1:]} per point."
+    def _mean_at(self, columns: dict[str, Array], m: int, theta: ParameterValues) -> Array:
+        return self._mean.responses(columns | by_name(self.parameters, theta), m)
+
+    def _differentiate(self, columns: dict[str, Array], m: int, theta: Array) -> Derivatives:
+        derivatives = differentiate(lambda values: self._mean_at(columns, m, values), theta)
+        _real(derivatives.value)
+        return derivatives
+
+    def _judge(self, derivatives: Derivatives, theta: Array) -> None:
+        """Warn, once, if the automatic derivatives at the candidates cannot be trusted."""
+        self._unjudged.discard(theta.tobytes())
+        if derivatives.is_exact.all():
+            return
+        doubtful = derivatives.doubtful(largest_over_points(derivatives.jacobian))
+        if doubtful.any():
+            self._unjudged.clear()
+            point, _, j = np.argwhere(doubtful)[0]
+            warn(
+                f"The derivative of the mean in {self.parameters[j]!r} cannot be trusted at"
+                f" {self._place(point, theta)}: the mean jumps there, is noisy, or is undefined"
+                " close by. Make it smooth in that parameter, or pass its `jacobian`.",
+                SpecificationWarning,
             )
-        has_entry_per_parameter = (
-            isinstance(given, tuple | list) and jacobian.ndim == 3 and jacobian.shape[1] == n
-        )
-        return jacobian.mT if has_entry_per_parameter else jacobian.reshape(m, r, -1)
+
+    def _check_jacobian(self, jacobian: GivenJacobian) -> None:
+        """Warn, once, if the user's jacobian contradicts the mean at a sample of the candidates."""
+        every = self._factor_columns(self._candidates)
+        points = spread(len(self._candidates), CHECKED_POINTS)
+        for theta in self._thetas[spread(len(self._thetas), CHECKED_SCENARIOS)]:
+            try:
+                fault = self._contradiction(jacobian, every, points, theta)
+            except SpecificationError:  # The functions may work on all the candidates only.
+                points = np.arange(len(self._candidates))
+                fault = self._contradiction(jacobian, every, points, theta)
+            if fault is not None:
+                response = "" if fault.response is None else f" for response {fault.response}"
+                warn(
+                    f"The jacobian does not match the mean function. Its derivative in"
+                    f" {self.parameters[fault.parameter]!r}{response} is {fault.given:.6g} at"
+                    f" {self._place(points[fault.point], theta)}, where differences give"
+                    f" {fault.expected:.6g}. Correct it, or leave `jacobian` out.",
+                    SpecificationWarning,
+                )
+                return
+
+    def _contradiction(
+        self, jacobian: GivenJacobian, every: dict[str, Array], points: Array, theta: Array
+    ) -> Contradiction | None:
+        columns = {name: column[points] for name, column in every.items()}
+        mean_at = partial(self._mean_at, columns, len(points))
+        return jacobian.compare(columns, theta, mean_at)
+
+    def _place(self, point: int, theta: Array) -> str:
+        """Name a candidate and, under a prior, the scenario."""
+        place = candidate(self._candidates, int(point))
+        if len(self._thetas) == 1:
+            return place
+        return f"{place} with {show(by_name(self.parameters, theta))}"
 
 
-def _check_real(mean: Array) -> None:
+def _real(mean: Array) -> Array:
     if mean.dtype.kind == "c":
         raise SpecificationError("The mean function must give real numbers.")
+    return mean

@@ -5,15 +5,19 @@ run is JᵀΣ⁻¹J = FᵀF with F = L⁻¹J. For one response, L is the standar
 """
 
 import inspect
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 
 from oedcone.core.linalg import Array
-from oedcone.display.wording import candidate
-from oedcone.errors import SpecificationError
-from oedcone.language.models.user_functions import UserFunction, as_numbers, points_first
+from oedcone.display.blocks import counted
+from oedcone.display.wording import candidate, show
+from oedcone.errors import SpecificationError, SpecificationWarning
+from oedcone.language.models.axes import PointsAxis
+from oedcone.language.models.user_functions import UserFunction, as_argument
 from oedcone.language.quantities import Quantity
+from oedcone.tracebacks import warn
 
 MIN_CORRELATION_EIGENVALUE = 1e-13
 """A correlation matrix with a smaller eigenvalue is singular up to rounding."""
@@ -30,61 +34,119 @@ def standard_deviations(variance: Quantity, table: pd.DataFrame) -> Array:
     return np.sqrt(values)
 
 
-def evaluate_variance(variance: Quantity, table: pd.DataFrame) -> Array:
-    """Evaluate the variance of a nonlinear model, in whatever shape the user gives it.
+class FittedVariance:
+    """The variance of a nonlinear model, in whatever form the user gives it.
 
-    A function may take the table, as for any quantity, or columns by name, as the mean does. It is
-    tried on the table first. It wants columns if that call fails and its arguments look like
-    names of columns, or if the call returns the whole table transformed, as `lambda x: x**2` does.
+    A function takes columns by name, as the mean does, if its arguments are named after columns.
+    Otherwise it takes the table, as for any quantity. One with a single argument may be meant
+    either way, as in `lambda t: t["mean"] ** 2` beside a factor t, so it gets the table if it
+    fails on the column.
     """
-    given = variance.given
-    arguments = list(inspect.signature(given).parameters) if callable(given) else []
-    found: object = None
-    try:
-        found = variance.evaluate(table)
-    except SpecificationError:
-        takes_the_table = len(arguments) == 1 and arguments[0] not in table.columns
-        if not arguments or takes_the_table:
+
+    def __init__(self, variance: Quantity) -> None:
+        self._variance = variance
+        self._axis = PointsAxis("The variance")
+        self._has_warned = False
+
+    def at(self, table: pd.DataFrame, r: int, *, are_candidates: bool) -> Array:
+        """Return one number, r numbers or an r×r matrix for each point, along a first axis.
+
+        Only the candidates can be matched with an array by position.
+        """
+        m = len(table)
+        is_distinctive = are_candidates and m != r
+        found = self._axis.read(
+            lambda rows: self._evaluate(table.iloc[rows].reset_index(drop=True)),
+            m,
+            is_distinctive=is_distinctive,
+        )
+        if are_candidates and m == r and self._axis.has_fixed_array:
+            found = self._settle_ambiguity(found, r)
+        if found.shape[1:] not in ((), (1,), (1, 1), (r,), (r, r)):
+            forms = "one number" if r == 1 else f"one number, {r} numbers or a {r}×{r} matrix"
+            hint = "" if are_candidates else " Use a string or a function for points off the list."
+            raise SpecificationError(
+                f"For {counted(r, 'response')} the variance must be {forms}, constant or for each"
+                f" of {m} points: got shape {found.shape[1:]}.{hint}"
+            )
+        return np.real(found)
+
+    def _settle_ambiguity(self, repeated: Array, r: int) -> Array:
+        """Read a fixed array where there are as many candidates as responses.
+
+        A matrix needs no warning: it is refused unless it is symmetric, as a covariance is.
+        """
+        given = repeated[0]
+        if given.shape == (r, r, r):
+            return np.asarray(given)
+        if given.shape == (r,) and np.ptp(given) > 0 and not self._has_warned:
+            self._has_warned = True
+            warn(
+                f"There are {r} candidates and {r} responses, so the variance {show(given)} could"
+                " belong to either. It is read as one for each response. To say so, write it as"
+                " np.diag(…). For one at each candidate, use a column of the space.",
+                SpecificationWarning,
+            )
+        return repeated
+
+    def _evaluate(self, table: pd.DataFrame) -> object:
+        given = self._variance.given
+        required = _required_arguments(given)
+        if required is None or (len(required) == 1 and required[0] not in table.columns):
+            found = self._variance.evaluate(table)
+            return self._by_name(table) if _holds_table(found, table) else found
+        try:
+            return self._by_name(table)
+        except SpecificationError:
+            if len(required) <= 1:
+                with suppress(SpecificationError):
+                    found = self._variance.evaluate(table)
+                    if not _holds_table(found, table):
+                        return found
             raise
-        wants_columns = True
-    else:
-        wants_columns = isinstance(found, pd.DataFrame) and found.columns.equals(table.columns)
-    if arguments and wants_columns:
+
+    def _by_name(self, table: pd.DataFrame) -> object:
+        function = UserFunction(self._variance.given, list(table.columns), "The variance")
         with np.errstate(all="ignore"):
-            function = UserFunction(given, list(table.columns), "The variance")
-            found = function({name: table[name].to_numpy() for name in table.columns})
+            return function({name: as_argument(table[name]) for name in function.names})
+
+
+def _required_arguments(given: object) -> list[str] | None:
+    """A function's arguments without a default, or else its first. None if it has no names."""
+    if not callable(given):
+        return None
+    try:
+        arguments = inspect.signature(given).parameters.values()
+    except ValueError:
+        return None
+    if any(one.kind in (one.POSITIONAL_ONLY, one.VAR_POSITIONAL) for one in arguments):
+        return None
+    named = [one for one in arguments if one.kind is not one.VAR_KEYWORD]
+    return [one.name for one in named if one.default is one.empty] or [
+        one.name for one in named[:1]
+    ]
+
+
+def _holds_table(found: object, table: pd.DataFrame) -> bool:
+    """Whether a function has treated the whole table as one column, as `lambda z: z**2` does."""
     if isinstance(found, tuple | list):
-        return np.real(points_first(found, len(table), "The variance"))
-    return as_numbers(found, "The variance")
+        return any(_holds_table(part, table) for part in found)
+    return isinstance(found, pd.DataFrame) and found.columns.equals(table.columns)
 
 
 def weighted_regressors(jacobians: Array, variances: Array, table: pd.DataFrame) -> Array:
     """Return F = L⁻¹J at each point, for Jacobians of shape (m, r, n).
 
-    `variances` is one number, r numbers or an r×r matrix, either constant or for each point. Where
-    m = r makes the shape ambiguous, it is read as constant.
+    `variances` holds one number, r numbers or an r×r matrix for each point.
     """
     m, r, _ = jacobians.shape
-    same_for_all_responses = variances.shape in ((), (m,)) and variances.shape != (r,)
-    if r == 1 or same_for_all_responses:
-        per_point = variances.reshape(-1) if variances.size == m else variances
-        deviations = standard_deviations(Quantity(per_point, "The variance"), table)
+    if variances.size == m:
+        deviations = standard_deviations(Quantity(variances.reshape(m), "The variance"), table)
         return np.asarray(jacobians / deviations[:, None, None])
-    deviations, correlations = _correlation_form(_covariances(variances, m, r), table)
+    covariances = variances[..., None] * np.eye(r) if variances.ndim == 2 else variances
+    deviations, correlations = _correlation_form(covariances, table)
     roots = np.linalg.cholesky(correlations)
     return np.asarray(np.linalg.solve(roots, jacobians / deviations[:, :, None]))
-
-
-def _covariances(variances: Array, m: int, r: int) -> Array:
-    """Expand r variances or a covariance matrix to an r×r matrix for each of m points."""
-    is_diagonal = variances.shape in ((r,), (m, r)) and variances.shape != (r, r)
-    covariances = variances[..., None] * np.eye(r) if is_diagonal else variances
-    if covariances.shape not in ((r, r), (m, r, r)):
-        raise SpecificationError(
-            f"For {r} responses the variance must be {r} numbers or a {r}×{r} matrix,"
-            f" constant or for each of {m} points: got shape {covariances.shape}."
-        )
-    return np.broadcast_to(covariances, (m, r, r))
 
 
 def _correlation_form(covariances: Array, table: pd.DataFrame) -> tuple[Array, Array]:

@@ -33,6 +33,21 @@ class SparseMatrix(Protocol):
     def tocsr(self) -> object: ...
 
 
+class ArrowTable(Protocol):
+    """A table that offers itself in the Arrow format, as those of Polars and pyarrow do."""
+
+    def __arrow_c_stream__(self) -> object: ...
+
+
+class LazyTable(Protocol):
+    """A table that is yet to be computed, such as a LazyFrame of Polars."""
+
+    def collect_schema(self) -> object: ...
+
+
+ForeignTable: TypeAlias = ArrowTable | LazyTable
+"""A table of another library than pandas."""
+
 NumbersLike: TypeAlias = (
     SupportsFloat
     | SupportsArray
@@ -41,9 +56,13 @@ NumbersLike: TypeAlias = (
 """A number, a vector or a matrix. Unlike NumPy's `ArrayLike`, it does not admit text."""
 
 TableLike: TypeAlias = (
-    pd.DataFrame | Mapping[str, object] | Sequence[Items[object]] | NDArray[np.generic]
+    pd.DataFrame
+    | ForeignTable
+    | Mapping[str, object]
+    | Sequence[Items[object]]
+    | NDArray[np.generic]
 )
-"""A table: a DataFrame, a dict of columns, a list of rows, or a two-dimensional array."""
+"""A table: one of pandas, Polars or pyarrow, a dict of columns, a list of rows, or an array."""
 
 QuantityLike: TypeAlias = str | ArrayLike | Callable[[pd.DataFrame], ArrayLike]
 """A number or a condition for each candidate: a string, an array, or a function of the table."""

@@ -15,6 +15,7 @@ from oedcone.core.linalg import Array
 from oedcone.display.wording import show, unknown
 from oedcone.errors import SpecificationError
 from oedcone.language.arguments import real_array
+from oedcone.language.rounding import NOISE, Estimate
 from oedcone.language.size_limits import check_table
 
 SUM_TOLERANCE = 1e-12
@@ -22,9 +23,6 @@ SUM_TOLERANCE = 1e-12
 
 LATTICE_TOLERANCE = 1e-9
 """A bound within this share of a step from a lattice level admits that level."""
-
-VERTEX_DECIMALS = 14
-"""A vertex's last proportion is rounded to these decimals, so that 1 − 0.7 comes out as 0.3."""
 
 DISTINCT_DECIMALS = 11
 """Points that agree to these decimals are one point, such as a vertex that is on the lattice."""
@@ -78,7 +76,7 @@ def _compositions(lower: Array, upper: Array, total: int) -> Array:
     The rows grow by one component at a time. Each is continued with every value that leaves the
     later components a sum that they can reach.
     """
-    check_table(_most_compositions(lower, upper, total), LATTICE_COPIES * len(lower))
+    check_table(_most_compositions(lower, upper, total), len(lower), LATTICE_COPIES)
     rows = np.zeros((1, 0))
     for j in range(len(lower)):
         remaining = total - rows.sum(axis=1)
@@ -113,10 +111,14 @@ def _vertices(lower: Array, upper: Array) -> Array:
     for free in range(components):
         other_ends = ends[:free] + ends[free + 1 :]
         corner_count = float(math.prod(map(len, other_ends)))
-        check_table(corner_count * components, VERTEX_COPIES * components)
+        check_table(corner_count * components, components, VERTEX_COPIES)
         corners = np.array(list(itertools.product(*other_ends)))
-        rest = np.round(1 - corners.sum(axis=1), VERTEX_DECIMALS)
+        rest = 1 - corners.sum(axis=1)
+        rest[np.abs(rest) <= NOISE] = 0.0
         fits = (rest >= lower[free] - SUM_TOLERANCE) & (rest <= upper[free] + SUM_TOLERANCE)
         free_values = np.clip(rest[fits], lower[free], upper[free])
         vertices.append(np.insert(corners[fits], free, free_values, axis=1))
-    return np.vstack(vertices)
+    # Every proportion is a share of 1, and has an error of that size: 1 − 0.7 is not quite 0.3.
+    # The second limit protects a trace component.
+    points = np.vstack(vertices)
+    return Estimate(points, np.minimum(NOISE, LATTICE_TOLERANCE * points)).tidied()

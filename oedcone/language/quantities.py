@@ -2,17 +2,27 @@
 
 import copy
 import difflib
+import numbers
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from pandas.api.extensions import ExtensionArray
 
-from oedcone.core.linalg import Array
+from oedcone.core.linalg import Array, spread
 from oedcone.display.wording import candidate, show, unknown
-from oedcone.errors import DesignError, SpecificationError
+from oedcone.errors import DesignError, SpecificationError, SpecificationWarning
+from oedcone.language import strings
 from oedcone.language.arguments import REAL_KINDS, caller_variables
+from oedcone.language.borderline import row_decided_by_rounding
+from oedcone.language.forgiving import ForgivingTable, as_operand, plain, was_calculated
+from oedcone.language.rounding import NOISE
+from oedcone.language.row_order import shows_another_order
+from oedcone.language.user_tables import plain_column, to_pandas
+from oedcone.tracebacks import warn
 
 MISSPELLING_SIMILARITY = 0.8
 """How alike, from 0 to 1, an absent level must be to a present one to count as a misspelling.
@@ -20,15 +30,16 @@ MISSPELLING_SIMILARITY = 0.8
 It is high because a condition may rightly name a level that this space does not have.
 """
 
-_VARIABLE = re.compile(r"@([^\W\d]\w*)")
-_COMPARISON_WITH_LEVEL = re.compile(
-    r"""
-    (?: `(?P<odd_name>[^`]+)` | (?P<name>\w+) )
-    \s* [=!]= \s*
-    (?P<quote>['"]) (?P<level>.*?) (?P=quote)
-    """,
-    re.VERBOSE,
-)
+LONE_ROWS = 7
+"""So many rows are evaluated on their own, to see whether a quantity needs the other rows."""
+
+AGREEMENT = 1e-9
+"""Two evaluations agree if they differ by at most this share of their size."""
+
+_FURTHER_POINTS = "oedcone.further_points"
+"""The key in a table's `attrs` for its numbers of candidates and of rows, if those differ."""
+
+_DIGITS = re.compile(r"\d+")
 _LAST_QUOTED_NAME = re.compile(r"'([^']*)'[^']*$")
 
 
@@ -37,10 +48,22 @@ def is_numeric(column: pd.Series) -> bool:
     return bool(column.dtype.kind in "iuf")
 
 
+def with_further_points(
+    table: pd.DataFrame, more: pd.DataFrame, candidates: int | None
+) -> pd.DataFrame:
+    """Append points to a table, such that `x.mean()` stays the mean of its first `candidates` rows.
+
+    `candidates` is None for a continuous region, where such a quantity has no meaning.
+    """
+    whole = pd.concat([table, more], ignore_index=True)[table.columns]
+    whole.attrs[_FURTHER_POINTS] = (candidates, len(whole))
+    return whole
+
+
 class Quantity:
     """What the user wrote for a number or a condition per candidate, ready to be evaluated.
 
-    `given` is a string for `DataFrame.eval`, a function of the table, or values by position.
+    `given` is a string (see `strings`), a function of the table, or values by position.
     `text` stands for it in messages. Arrays, and the variables that a string mentions as `@name`,
     are captured at once, so that later changes to them do not change the problem.
     """
@@ -50,54 +73,51 @@ class Quantity:
     def __init__(self, given: object, text: str | None = None) -> None:
         self.text = text or show(given)
         self._variables = _captured_variables(given) if isinstance(given, str) else {}
+        self._index = given.index if isinstance(given, pd.Series) else None
+        self._candidates: pd.DataFrame | None = None
+        self._borders_are_unchecked = callable(given)
+        # The categories of a categorical array, whose order sets the baseline of a model.
+        self._categories: pd.CategoricalDtype | None = None
         if isinstance(given, str) or callable(given):
             self.given = given
-        else:
-            try:
-                self.given = np.array(given)
-            except ValueError:
-                raise SpecificationError(f"{self.text} is not one value per candidate.") from None
+            return
+        try:
+            given = _with_plain_dtype(given)
+            self.given = np.array(given)
+        except ValueError:
+            raise SpecificationError(f"{self.text} is not one value per candidate.") from None
+        if isinstance(given, pd.Series) and isinstance(given.dtype, pd.CategoricalDtype):
+            self._categories = given.dtype
 
     @property
     def is_array(self) -> bool:
         """Whether it is an array, which says nothing of points that are not candidates."""
         return isinstance(self.given, np.ndarray) and self.given.ndim > 0
 
+    def as_column_of(self, candidates: pd.DataFrame) -> "Quantity":
+        """Copy the quantity for use at other points, where it will mean what it does on these."""
+        anchored = copy.copy(self)
+        anchored._candidates = candidates
+        return anchored
+
     def evaluate(self, table: pd.DataFrame) -> object:
         """Give whatever the string or the function gives on this table, of any shape."""
-        given = self.given
-        if isinstance(given, np.ndarray):
-            return given
-        if isinstance(given, str) and given in table.columns:
-            return table[given]
-        try:
-            with np.errstate(all="ignore"):
-                if not isinstance(given, str):
-                    return given(table.copy())
-                found = _evaluate_string(given, table, self._variables)
-        except DesignError:
-            raise
-        except Exception as error:
-            column = _missing_column(error)
-            if column is not None:
-                raise unknown("column", column, list(table.columns), f" for {self.text}") from None
-            raise SpecificationError(f"{self.text} cannot be evaluated: {error}") from error
-        if isinstance(found, pd.DataFrame):
-            raise SpecificationError(f"{self.text} is an assignment. To compare, write ==.")
-        return found
+        return plain(self._outcome(table))
 
     def values(self, table: pd.DataFrame) -> Array:
         """Give one value, of any type, for each row of the table."""
-        values = np.asarray(self.evaluate(table))
-        if values.ndim == 0:
-            return np.full(len(table), values)
-        if values.shape != (len(table),):
-            hint = " Use a string or a function for points off the list." if self.is_array else ""
-            raise SpecificationError(
-                f"{self.text} has shape {values.shape}, but one value for each of {len(table):,}"
-                f" points is needed.{hint}"
-            )
-        return values
+        if self._candidates is None or self.is_array:
+            return self._per_row(self._outcome(table), table)
+        candidates = self._candidates[self._candidates.columns.intersection(table.columns)]
+        whole = with_further_points(candidates, table, len(candidates))
+        return self._tidy_values(whole)[len(candidates) :]
+
+    def column(self, table: pd.DataFrame) -> Array | ExtensionArray:
+        """Give the values as a new column of the table, rid of rounding error."""
+        values = self._tidy_values(table)
+        return (
+            values if self._categories is None else pd.Categorical(values, dtype=self._categories)
+        )
 
     def numbers(self, table: pd.DataFrame) -> NDArray[np.float64]:
         """Give one finite number for each row of the table."""
@@ -117,8 +137,10 @@ class Quantity:
 
     def mask(self, table: pd.DataFrame) -> NDArray[np.bool_]:
         """Say for each row of the table whether it meets the condition. 0 and 1 count too."""
-        values = self.values(table)
-        if values.dtype != bool:
+        outcome = self._outcome(table)
+        values = self._per_row(outcome, table)
+        operand = as_operand(outcome)
+        if operand is None or not operand.is_truth:
             invalid = ~pd.Series(values).isin([0, 1]).to_numpy()
             if invalid.any():
                 row = int(invalid.argmax())
@@ -126,56 +148,235 @@ class Quantity:
                     f"{self.text} must be a condition, but is {show(values[row])} at"
                     f" {candidate(table, row)}."
                 )
+        if self._borders_are_unchecked and not was_calculated(outcome):
+            self._check_borders(table, values.astype(bool))
         return values.astype(bool)
 
-    def check_levels(self, table: pd.DataFrame) -> None:
-        """Refuse a comparison with a misspelt level, which would silently be false everywhere."""
-        if not isinstance(self.given, str):
+    def check_levels(self, table: pd.DataFrame, *, refuse: bool = True) -> None:
+        """Point out a comparison with a misspelt level, which would silently be false everywhere.
+
+        `table` must be the whole space. With `refuse`, `column == "level"` is an error. Any other
+        form gets a warning, since a list or a variable may well serve several spaces.
+        """
+        if not isinstance(self.given, str) or self.given in table.columns:
             return
-        for comparison in _COMPARISON_WITH_LEVEL.finditer(self.given):
-            name = comparison["odd_name"] or comparison["name"]
-            level = comparison["level"]
-            if name in table.columns and _is_misspelt(level, table[name]):
+        with self._explaining_errors(table):
+            evaluation = strings.Evaluation(table, self._variables, {})
+            mentions = list(evaluation.mentions(strings.parse(self.given)))
+        for name in dict.fromkeys(mention.column for mention in mentions):
+            own = [mention for mention in mentions if mention.column == name]
+            for mention in _misspelt(own, table[name]):
                 levels = list(table[name].unique())
-                raise unknown("level", level, levels, f" of {name!r} for {self.text}")
+                error = unknown("level", mention.level, levels, f" of {name!r} for {self.text}")
+                if refuse and mention.is_direct:
+                    raise error
+                warn(str(error), SpecificationWarning)
+
+    def check_pointwise(self, table: pd.DataFrame) -> None:
+        """Refuse a quantity whose value at a point depends on the other points of the table.
+
+        A continuous region is evaluated on ever new sets of points, so it has no meaning there.
+        """
+        if self.is_array:
+            raise SpecificationError(
+                "A space with an Interval has no fixed list of points: use a string or a function"
+                f" in place of {self.text}."
+            )
+        self._borders_are_unchecked = False  # A region is the same with or without its border.
+        summaries: strings.Summaries = {}
+        whole = self._per_row(self._computed(table, summaries), table)
+        rows = np.arange(len(table))
+        lone_rows = [*spread(len(table), LONE_ROWS), len(table) - 1]
+        if whole.dtype.kind in "biuf":
+            lone_rows += [whole.argmin(), whole.argmax()]
+        parts = [rows[: 1 + len(rows) // 3], rows[::-2], *(rows[[row]] for row in lone_rows)]
+        if summaries or not all(self._gives(table.iloc[part], whole[part]) for part in parts):
+            raise SpecificationError(
+                f"{self.text} uses a whole column, as x.mean() does, and a space with an"
+                " Interval has no fixed list of points. Write the number itself."
+            )
+
+    def _check_borders(self, table: pd.DataFrame, answers: Array) -> None:
+        """Warn, on first use, if rounding decides a condition that compares ordinary numbers."""
+        self._borders_are_unchecked = False
+
+        def condition(rows: pd.DataFrame) -> Array:
+            return self._per_row(self._computed(rows, {}), rows).astype(bool)
+
+        try:
+            row = row_decided_by_rounding(condition, table, answers)
+        except SpecificationError:  # It may look its levels up, and so know no nudged ones.
+            return
+        if row is not None:
+            warn(
+                f"Rounding error decides whether {candidate(table, row)} meets {self.text}. Write"
+                " the condition as a string, or with whole columns in place of single rows: those"
+                " comparisons forgive rounding.",
+                SpecificationWarning,
+            )
+
+    def _gives(self, table: pd.DataFrame, expected: Array) -> bool:
+        """Whether the quantity can be evaluated on this table, and has these values there."""
+        try:
+            return _agree(self._per_row(self._computed(table, {}), table), expected)
+        except SpecificationError:
+            return False
+
+    def _outcome(self, table: pd.DataFrame) -> object:
+        """Evaluate, such that points after the candidates do not change what the quantity means."""
+        candidates, rows = table.attrs.get(_FURTHER_POINTS, (None, None))
+        if rows != len(table) or isinstance(self.given, np.ndarray):
+            return self._computed(table, {})
+        if candidates is None:
+            self.check_pointwise(table.iloc[spread(rows, LONE_ROWS**2)])
+            return self._computed(table, {})
+        summaries: strings.Summaries = {}
+        before = np.asarray(self._computed(table.iloc[:candidates], summaries))
+        outcome = self._computed(table, summaries)
+        after = np.asarray(outcome)
+        if after.shape[:1] == (rows,):
+            after = after[:candidates]
+        if not _agree(before, after):
+            warn(
+                f"{self.text} uses a whole column, so points that are not candidates change its"
+                " meaning. Write the number itself, or a string such as 'x - x.mean()', in which"
+                " the mean stays that of the candidates.",
+                SpecificationWarning,
+            )
+        return outcome
+
+    def _computed(self, table: pd.DataFrame, summaries: strings.Summaries) -> object:
+        given = self.given
+        if isinstance(given, np.ndarray):
+            self._check_order(self._index, table)
+            return given
+        if isinstance(given, str) and given in table.columns:
+            return table[given]
+        with self._explaining_errors(table):
+            if isinstance(given, str):
+                evaluation = strings.Evaluation(table, self._variables, summaries)
+                found = evaluation.value(strings.parse(given))
+            else:
+                found = to_pandas(given(ForgivingTable(table.copy())))
+        if isinstance(found, pd.Series) and not found.index.equals(table.index):
+            self._check_order(found.index, table)
+        return found
+
+    @contextmanager
+    def _explaining_errors(self, table: pd.DataFrame) -> Iterator[None]:
+        """Turn whatever the user's string or function raises into an error that names it."""
+        try:
+            with np.errstate(all="ignore"):
+                yield
+        except DesignError:
+            raise
+        except strings.IsAssignment:
+            raise SpecificationError(
+                f"{self.text} is an assignment. To compare, write ==."
+            ) from None
+        except Exception as error:
+            column = _missing_column(error)
+            if column is not None:
+                raise unknown("column", column, list(table.columns), f" for {self.text}") from None
+            odd = [name for name in table.columns if not name.isidentifier() and name in self.text]
+            needs_backticks = isinstance(error, SyntaxError) and odd and "`" not in self.text
+            hint = f". Put backticks around the name: `{odd[0]}`." if needs_backticks else ""
+            raise SpecificationError(f"{self.text} cannot be evaluated: {error}{hint}") from error
+
+    def _check_order(self, index: pd.Index | None, table: pd.DataFrame) -> None:
+        if index is not None and len(index) == len(table) and shows_another_order(index, table):
+            warn(
+                f"{self.text} is taken by position, but the index of this Series shows another"
+                " order than the candidates have. Put it in their order, as with .sort_index(), or"
+                " pass .to_numpy() if its order is right.",
+                SpecificationWarning,
+            )
+
+    def _per_row(self, outcome: object, table: pd.DataFrame) -> Array:
+        values = np.asarray(outcome)
+        if values.ndim == 0:
+            return np.full(len(table), values)
+        if values.shape != (len(table),):
+            hint = " Use a string or a function for points off the list." if self.is_array else ""
+            raise SpecificationError(
+                f"{self.text} has shape {values.shape}, but one value for each of {len(table):,}"
+                f" points is needed.{hint}"
+            )
+        return values
+
+    def _tidy_values(self, table: pd.DataFrame) -> Array:
+        outcome = self._outcome(table)
+        values = self._per_row(outcome, table)
+        operand = as_operand(outcome)
+        if operand is None or values.dtype.kind != "f" or self._categories is not None:
+            return values
+        return self._per_row(operand.estimate.tidied(), table)
+
+
+def _with_plain_dtype(given: object) -> object:
+    """Give a one-dimensional array of any library as a plain Series, and leave anything else."""
+    given = to_pandas(given)
+    is_plain = isinstance(given, np.ndarray) and given.dtype == float
+    array = np.asarray(given)
+    if is_plain or array.ndim != 1 or array.size == 0:
+        return given
+    return plain_column(pd.Series(given))
+
+
+def _agree(first: Array, second: Array) -> bool:
+    if first.shape != second.shape:
+        return False
+    if first.dtype.kind in "iuf" and second.dtype.kind in "iuf":
+        # The second term allows for a number near 0 that is the difference of larger ones.
+        largest = np.abs(second[np.isfinite(second)]).max(initial=0)
+        return np.allclose(first, second, rtol=AGREEMENT, atol=NOISE * largest, equal_nan=True)
+    is_missing = pd.isna(first)
+    return np.array_equal(is_missing, pd.isna(second)) and np.array_equal(
+        first[~is_missing], second[~is_missing]
+    )
 
 
 def _captured_variables(source: str) -> dict[str, object]:
     """Look up each `@name` in the user's code, and copy the values that could change in place."""
-    variables = caller_variables(_VARIABLE.findall(source))
+    variables = caller_variables(strings.variable_names(source))
     return {
         name: copy.copy(value) if isinstance(value, list | dict | set | np.ndarray) else value
         for name, value in variables.items()
     }
 
 
-def _evaluate_string(source: str, table: pd.DataFrame, variables: dict[str, object]) -> object:
-    """Evaluate with numbers as floats, so that powers and products of integers cannot overflow."""
-    mentioned = table[[name for name in table.columns if name in source]]
-    as_floats = {name: float for name in mentioned.columns if is_numeric(mentioned[name])}
-    return mentioned.astype(as_floats).eval(
-        source, engine="python", local_dict=variables, global_dict={}
-    )
-
-
 def _missing_column(error: Exception) -> str | None:
-    """Read from an error of pandas which column was not found, if that is what went wrong."""
-    message = str(error)
-    is_lookup = (
-        isinstance(error, KeyError | pd.errors.UndefinedVariableError)
-        or "'DataFrame' object has no attribute" in message
-    )
-    is_variable = "local variable" in message  # This is what pandas calls an `@name`.
-    quoted = _LAST_QUOTED_NAME.search(message)
-    if not is_lookup or is_variable or quoted is None:
+    """Read from an error which column was not found, if that is what went wrong."""
+    if isinstance(error, AttributeError):
+        return error.name if isinstance(error.obj, pd.DataFrame) else None
+    if not isinstance(error, KeyError | pd.errors.UndefinedVariableError):
         return None
-    return quoted[1].removeprefix("BACKTICK_QUOTED_STRING_")
+    quoted = _LAST_QUOTED_NAME.search(str(error))
+    return quoted[1] if quoted else None
 
 
-def _is_misspelt(level: str, column: pd.Series) -> bool:
-    """Whether the column lacks this level, but has one that is spelt much like it."""
-    is_date = column.dtype.kind == "M"  # Different dates are spelt much alike.
-    if (column == level).any() or is_date:
-        return False
-    known = [str(present).lower() for present in column.unique()]
-    return bool(difflib.get_close_matches(level.lower(), known, n=1, cutoff=MISSPELLING_SIMILARITY))
+def _misspelt(mentions: Sequence[strings.Mention], column: pd.Series) -> Iterator[strings.Mention]:
+    """Pick the levels that the column lacks, though it has one that is spelt much like them."""
+    if is_numeric(column) and not any(isinstance(mention.level, str) for mention in mentions):
+        return
+    levels = list(column.dropna().unique())
+    if not all(isinstance(level, str | numbers.Real) for level in levels):
+        return  # Different dates are spelt much alike.
+    named = {mention.level for mention in mentions if isinstance(mention.level, Hashable)}
+    present = set(levels)
+    for mention in mentions:
+        if not isinstance(mention.level, str | numbers.Real) or mention.level in present:
+            continue
+        text = str(mention.level).lower()
+        # Where other forms are concerned, "lot 11" beside "lot 10" is only another level.
+        alike = [
+            str(level).lower()
+            for level in levels
+            if mention.is_direct or (level not in named and _numbers(str(level)) == _numbers(text))
+        ]
+        if difflib.get_close_matches(text, alike, n=1, cutoff=MISSPELLING_SIMILARITY):
+            yield mention
+
+
+def _numbers(text: str) -> list[int]:
+    return [int(digits) for digits in _DIGITS.findall(text)]

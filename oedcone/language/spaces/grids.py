@@ -1,14 +1,16 @@
 """Tables of all combinations: of the levels of factors, or of the rows of two tables."""
 
 import math
-from collections.abc import Mapping, Sized
+from collections.abc import Hashable, Mapping, Sized
 
 import numpy as np
 import pandas as pd
 
 from oedcone.display.wording import show
 from oedcone.errors import SpecificationError
+from oedcone.language.rounding import tidy_levels
 from oedcone.language.size_limits import check_table
+from oedcone.language.user_tables import plain_column, to_pandas
 
 
 def full_factorial(factors: Mapping[str, object], final_columns: int) -> pd.DataFrame:
@@ -18,6 +20,7 @@ def full_factorial(factors: Mapping[str, object], final_columns: int) -> pd.Data
     """
     # The first check comes before a huge range is turned into an array. The second also covers
     # levels without a length, such as a generator.
+    factors = {name: _as_collection(given) for name, given in factors.items()}
     lengths = [len(given) if isinstance(given, Sized) else 1 for given in factors.values()]
     check_table(math.prod(map(float, lengths)), final_columns)
     levels = {name: _checked_levels(name, given) for name, given in factors.items()}
@@ -45,22 +48,28 @@ def crossed(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([left, right], axis=1)
 
 
-def _checked_levels(name: str, given: object) -> pd.Series:
-    """Give one factor's levels. A set is sorted, so that the grid has a reproducible order."""
+def _as_collection(given: object) -> object:
+    """Put a single level in a list. A set is sorted, so that the grid has a reproducible order."""
     if isinstance(given, set | frozenset):
-        given = sorted(given, key=lambda level: (isinstance(level, str), level))
-    elif np.isscalar(given):
-        given = [given]
+        return sorted(given, key=lambda level: (isinstance(level, str), level))
+    if isinstance(given, np.ndarray):
+        return np.atleast_1d(given)
+    return [given] if np.isscalar(given) else to_pandas(given)
+
+
+def _checked_levels(name: str, given: object) -> pd.Series:
+    """Give one factor's levels, with a plain dtype and without rounding error."""
+    not_flat = SpecificationError(f"The levels of {name!r} must be a flat list: got {show(given)}.")
     try:
-        levels: pd.Series = pd.Series(given).infer_objects()
+        levels = plain_column(pd.Series(given))
     except (TypeError, ValueError):
-        raise SpecificationError(
-            f"The levels of {name!r} must be a flat list: got {show(given)}."
-        ) from None
+        raise not_flat from None
+    if levels.dtype == object and not all(isinstance(level, Hashable) for level in levels):
+        raise not_flat
     if len(levels) == 0:
         raise SpecificationError(f"The space is empty: the factor {name!r} has no levels.")
     if levels.dtype == object and len({type(level) for level in levels.dropna()}) > 1:
         raise SpecificationError(
             f"The levels of {name!r} must be all numbers or all strings: got {show(list(levels))}."
         )
-    return levels
+    return pd.Series(tidy_levels(levels.to_numpy())) if levels.dtype.kind == "f" else levels

@@ -7,7 +7,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import SupportsFloat, TypeAlias, TypedDict, Unpack
 
-import numpy as np
 import pandas as pd
 
 from oedcone.core.arguments import check_count
@@ -15,6 +14,7 @@ from oedcone.display.blocks import Block, Displayed, Facts, Heading, Table, coun
 from oedcone.display.wording import listing, show
 from oedcone.errors import SpecificationError
 from oedcone.language.argument_types import (
+    ForeignTable,
     Items,
     NumbersLike,
     QuantityLike,
@@ -22,9 +22,12 @@ from oedcone.language.argument_types import (
     SupportsArray,
 )
 from oedcone.language.quantities import Quantity, is_numeric
+from oedcone.language.row_order import remember_index
 from oedcone.language.spaces.grids import crossed, full_factorial
 from oedcone.language.spaces.mixture import mixture_points
 from oedcone.language.spaces.region import Interval, Region, Step
+from oedcone.language.user_tables import as_table as as_table
+from oedcone.language.user_tables import label_names
 from oedcone.tables.reading import read_table
 from oedcone.tracebacks import public_class
 
@@ -61,11 +64,12 @@ class Space(Displayed):
     Parameters
     ----------
     table : DataFrame, dict of columns, list of rows, array or Space
-        The candidates, in any form that pandas converts to a table. They are copied. Columns of
-        numbers are numeric factors, even if they hold codes such as 1, 2, 3. Strings, booleans and
-        pandas categoricals are categories. Unnamed columns are called x0, x1 and so on. Columns
-        that the model does not use, such as a cost or a site, are kept for constraints and for
-        run sheets.
+        The candidates: a table of pandas, Polars or pyarrow, a structured array, or anything else
+        that pandas converts to a table. They are copied. Columns of numbers are numeric factors,
+        even if they hold codes such as 1, 2, 3. Strings, booleans and categoricals are categories.
+        Unnamed columns are called x0, x1 and so on. Columns that the model does not use, such as a
+        cost or a site, are kept for constraints and for run sheets. So is a named index, which
+        `Linear.main_effects()` and its like leave out.
 
     Raises
     ------
@@ -86,7 +90,8 @@ class Space(Displayed):
 
     # The candidates or, if there is a region, the points from which the search starts.
     _table: pd.DataFrame
-    # The columns that a model such as `Linear.main_effects()` uses: all but those from `assign`.
+    # The columns that a model such as `Linear.main_effects()` uses.
+    # Those from `assign`, and from the index of the user's table, are not among them.
     _factors: tuple[str, ...]
     # The factors named in `grid` or `mixture`. The columns of a table may be mere labels.
     _declared: tuple[str, ...] = ()
@@ -103,8 +108,13 @@ class Space(Displayed):
             return
         if isinstance(table, str | os.PathLike):
             raise SpecificationError(f"To read a file, write Space.read({os.fspath(table)!r}).")
-        self._table = as_table(table, "The space")
-        self._factors = tuple(self._table.columns)
+        if isinstance(table, Mapping) and any(isinstance(v, Interval) for v in table.values()):
+            raise SpecificationError("An Interval belongs in Space.grid(name=Interval(lo, hi)).")
+        self._table = as_table(table, "The space", keep_index=True)
+        columns = tuple(self._table.columns)
+        self._factors = columns[len(label_names(table)) :] or columns
+        if isinstance(table, pd.DataFrame | pd.Series):
+            remember_index(self._table, table.index)
 
     @classmethod
     def _of(cls, table: pd.DataFrame, **structure: Unpack[_Structure]) -> Space:
@@ -131,7 +141,9 @@ class Space(Displayed):
             Factors by name, for names that cannot be keywords, such as "Temp (°C)".
         **factors : list, array, single value or Interval
             The levels of each factor. Numbers make a numeric factor, strings a categorical one,
-            and an `Interval` a continuous one.
+            and an `Interval` a continuous one. Rounding error is removed, so the
+            0.30000000000000004 of `numpy.linspace` becomes 0.3. A level that is listed twice gives
+            two candidates.
 
         Returns
         -------
@@ -276,7 +288,9 @@ class Space(Displayed):
 
         If a factor is an `Interval`, these are only the points from which the search starts.
         """
-        return self._table.copy()
+        points = self._table.copy()
+        points.attrs = {}
+        return points
 
     def __len__(self) -> int:
         """Count the rows of `points`."""
@@ -288,10 +302,11 @@ class Space(Displayed):
         Parameters
         ----------
         condition : str, array of bool or function
-            A string as `pandas.DataFrame.eval` reads it, with backticks around odd column names
+            A string in the syntax of `pandas.DataFrame.eval`, with backticks around odd names
             and `@name` for a variable; or one boolean per candidate; or a function that takes the
-            table of points and returns such booleans. Comparisons are exact, so write
-            "a + b <= 0.3 + 1e-9" where rounding could matter. A string is run as Python code.
+            table of points and returns such booleans. Truth values count as 0 and 1 in arithmetic,
+            and comparisons forgive rounding, so 0.1 + 0.2 equals 0.3. A string is run as Python
+            code.
 
         Returns
         -------
@@ -333,9 +348,10 @@ class Space(Displayed):
         Parameters
         ----------
         **columns : str, array or function
-            For each new column: a string as `pandas.DataFrame.eval` reads it, or one value per
+            For each new column: a string as `where` reads it, or one value per
             candidate, or a function of the table of points. A column may use those before it. An
-            existing column of the same name is replaced.
+            existing column of the same name is replaced. In a string, a summary such as `x.mean()`
+            is that of this space's candidates, also when the column is needed at other points.
 
         Returns
         -------
@@ -365,14 +381,11 @@ class Space(Displayed):
 
     def _with_column(self, name: str, given: object) -> Space:
         quantity = Quantity(given)
+        quantity.check_levels(self._table, refuse=False)
         if self._region is None:
             table = self._table.copy(deep=False)
-            values = quantity.values(table)
-            dtype = getattr(given, "dtype", None)
-            if isinstance(dtype, pd.CategoricalDtype):  # Its order sets the baseline of a model.
-                table[name] = pd.Categorical(values, dtype=dtype)
-            else:
-                table[name] = values
+            table[name] = quantity.column(self._table)
+            quantity = quantity.as_column_of(self._table)
             space = self._with(table)
         elif name in self._region.columns:
             raise SpecificationError(f"{name!r} is a factor of the region; use a new name.")
@@ -384,7 +397,7 @@ class Space(Displayed):
 
     def _with_step(self, region: Region, step: Step) -> Space:
         """Record a `where` or an `assign` in this space's region, and lay out the points anew."""
-        _check_pointwise(step.quantity, self._table)
+        step.quantity.check_pointwise(self._table)
         region = replace(region, steps=(*region.steps, step))
         return self._with(region.starting_points(), _region=region)
 
@@ -448,50 +461,10 @@ class Space(Displayed):
 
 
 SpaceLike: TypeAlias = (
-    Space | SupportsArray | Mapping[str, object] | Sequence[Items[object] | SupportsFloat]
+    Space
+    | SupportsArray
+    | ForeignTable
+    | Mapping[str, object]
+    | Sequence[Items[object] | SupportsFloat]
 )
 """A space, or what `Space` makes one of: a `TableLike`, or a single column."""
-
-
-def as_table(table: object, what: str) -> pd.DataFrame:
-    """Copy the user's table, or raise an error that calls it `what`.
-
-    The copy has strings for column names, a plain index, and numbers typed as numbers.
-    """
-    if isinstance(table, Mapping) and any(isinstance(v, Interval) for v in table.values()):
-        raise SpecificationError("An Interval belongs in Space.grid(name=Interval(lo, hi)).")
-    try:
-        frame: pd.DataFrame = pd.DataFrame(table)  # type: ignore[call-overload]
-        frame = frame.infer_objects().reset_index(drop=True).copy()
-    except (TypeError, ValueError) as error:
-        raise SpecificationError(f"{what} is not a table: {error}") from None
-    unnamed = isinstance(frame.columns, pd.RangeIndex)
-    frame.columns = [f"x{name}" if unnamed else str(name) for name in frame.columns]
-    if frame.columns.has_duplicates:
-        repeated = frame.columns[frame.columns.duplicated()]
-        raise SpecificationError(f"{what} has more than one column named {listing(repeated)}.")
-    if frame.empty:
-        raise SpecificationError(f"{what} is empty: it needs at least one row and one column.")
-    return frame
-
-
-def _check_pointwise(quantity: Quantity, table: pd.DataFrame) -> None:
-    """Refuse a quantity whose value at a point depends on which other points are in the table.
-
-    A region is evaluated on ever new sets of points, so such a quantity has no meaning there. The
-    test is whether the first third of the table gets the same values alone as within the whole.
-    """
-    if quantity.is_array:
-        raise SpecificationError(
-            "A space with an Interval has no fixed list of points: use a string or a function"
-            f" in place of {quantity.text}."
-        )
-    part = table.iloc[: 1 + len(table) // 3]
-    alone = quantity.values(part)
-    within_whole = quantity.values(table)[: len(part)]
-    agree = np.allclose if alone.dtype.kind == "f" else np.array_equal
-    if not agree(np.nan_to_num(alone), np.nan_to_num(within_whole)):
-        raise SpecificationError(
-            f"{quantity.text} uses a whole column, as x.mean() does, and a space with an"
-            " Interval has no fixed list of points. Write the number itself."
-        )

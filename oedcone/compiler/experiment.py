@@ -9,21 +9,16 @@ import pandas as pd
 from oedcone.core.basis import Basis
 from oedcone.core.candidates import Candidates, NotFinite
 from oedcone.core.lazy import cached_property
-from oedcone.core.linalg import Array, spread
+from oedcone.core.linalg import Array
 from oedcone.core.regressors import RegressorArray, Regressors
 from oedcone.display.wording import candidate
 from oedcone.errors import SpecificationError
 from oedcone.language.models.model import FittedModel
+from oedcone.language.models.pointwise import AnchoredModel
 from oedcone.language.spaces.space import Space
 
 Predictions = list[tuple[Regressors, Array | None]]
 """For each scenario, the predictors at some points, and the points' mass unless it is uniform."""
-
-POINTWISE_SAMPLE = 5
-"""So many candidates are recomputed on their own, to see if the model needs the others."""
-
-POINTWISE_TOLERANCE = 1e-6
-"""They must agree to this share of their column: an ODE is solved no more exactly than that."""
 
 
 class Experiment:
@@ -32,7 +27,8 @@ class Experiment:
     `table` lists the space's candidates and, after them, any further points, such as those of an
     evaluated design. `rows` holds their regressors, an m×r×n array for each scenario.
     `existing` lists the runs already made, `existing_runs` counts them and `existing_rows` has
-    their regressors.
+    their regressors. `fitted` may be evaluated at any points: it keeps the meaning that it has at
+    the candidates, or raises an error.
     """
 
     def __init__(
@@ -45,7 +41,7 @@ class Experiment:
         self.existing: pd.DataFrame | None = None
         self.existing_runs = 0
         self.existing_rows = [np.zeros((0, len(fitted.parameters)))] * len(rows)
-        self._is_pointwise = False
+        self.check_pointwise()
         self._predictions: dict[tuple[Space | None, bool], Predictions] = {}
         self._gradients: dict[Callable[..., object], list[Array]] = {}
         self._prediction_points: dict[Space | None, pd.DataFrame] = {}
@@ -56,25 +52,13 @@ class Experiment:
 
     def information(self, table: pd.DataFrame, noun: str = "point") -> list[Array]:
         """The regressors of other points, for each scenario; an error where one is not finite."""
-        self.check_pointwise()
         return [self.finite(rows, table, noun) for rows in self.fitted.information(table)]
 
     def check_pointwise(self) -> None:
-        """Refuse to carry a model to other points if its rows depend on which points are there."""
-        if self._is_pointwise:
-            return
-        index = spread(max(1, len(self.space) // 2), POINTWISE_SAMPLE)
-        found = self.fitted.information(self.table.iloc[index].reset_index(drop=True))[0]
-        known = Regressors(self.rows[0]).take(index)
-        sizes = np.abs(known).max(axis=(0, 1))
-        allowed = POINTWISE_TOLERANCE * sizes + 1e-12 * sizes.max()
-        if (np.abs(found - known) > allowed).any():
-            raise SpecificationError(
-                "The model uses a whole column, as x.mean() or x.max() do, so it would mean"
-                " something else at other points. Write the number itself, or center(x), scale(x)"
-                " or coded=True."
-            )
-        self._is_pointwise = True
+        """Make sure that `fitted` keeps its meaning at other points than the candidates."""
+        if not self.fitted.is_pointwise:
+            rows = [np.asarray(rows) for rows in self.rows]
+            self.fitted = AnchoredModel(self.fitted, self.space._table, rows)
 
     def finite(self, rows: Array, table: pd.DataFrame, noun: str) -> Array:
         """The regressors, or an error that names the first point where one is NaN or infinite."""

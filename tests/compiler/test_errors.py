@@ -38,7 +38,7 @@ SPECIFICATION = {
     "no factor 'doze'.*Did you mean 'dose'": lambda: P("I(doze**2)"),
     "no column 'Site'.*Did you mean 'site'": lambda: P(sides=[oed.share("Site == 'A'") <= 0.5]),
     "no level 'a' of 'site'.*Did you mean 'A'": lambda: P(sides=[oed.share("site == 'a'") <= 0.5]),
-    "model uses a whole column": lambda: P("I(dose - dose.mean())").evaluate({"dose": [0.5, 0.7]}),
+    "model uses a whole column": lambda: P("I(dose.rank())").evaluate({"dose": [0.5, 0.7]}),
     "'x > x.mean\\(\\)' uses a whole column": lambda: grid(x=Interval(0, 1)).where("x > x.mean()"),
     "no column 'dosage'.*Did you mean 'dose'": lambda: S.where(lambda t: t.dosage > 0),
     "no group 'a'.*Did you mean 'A'": lambda: P(sides=[oed.share(by="site") <= {"a": 0.5}]),

@@ -42,6 +42,8 @@ class ArrayModel(Model, FittedModel):
     `rows` may also be a memory map or a Dask array. `label` describes what the user gave.
     """
 
+    is_pointwise = True  # It refuses other points itself.
+
     def __init__(self, rows: Array, names: list[str] | None, label: str) -> None:
         self.rows = rows
         self._label = label

@@ -1,235 +1,272 @@
 """Turn a formula into a model matrix, with the formulaic package.
 
-A formula is fitted once, to the candidates. That fixes the levels of each category, the ranges for
-coding, and the state of transforms such as center(x), so that the columns mean the same at any
-other points.
+formulaic expands the operators, codes the categories and multiplies the columns. It sees only
+stand-ins such as _f0_, whose values we compute, so that a column may have any name.
+
+A formula is fitted once, to a space. That fixes the levels of each category, the ranges for coding,
+and all that a term learns from whole columns, so that the matrix means the same at other points.
 """
 
 import math
-import numbers
-import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from types import ModuleType
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from oedcone.core.linalg import Array
-from oedcone.display.wording import candidate, listing, show, unknown
-from oedcone.errors import DesignError, SpecificationError
-from oedcone.language.arguments import caller_variables
-from oedcone.language.models.formula_checks import check_expansion, formula_error, read_formula
+from oedcone.display.wording import candidate, show
+from oedcone.errors import DesignError, SpecificationError, SpecificationWarning, UnsupportedError
+from oedcone.language.models.fitted_code import FittedCode
+from oedcone.language.models.formula_checks import (
+    FormulaParts,
+    check_expansion,
+    formula_error,
+    read_formula,
+    stand_in,
+    with_labels,
+)
+from oedcone.language.models.formula_columns import FormulaColumns, SpaceSampler
+from oedcone.language.models.formula_names import UserNames, columns_in_codes
+from oedcone.language.models.term_code import read_name
 from oedcone.language.quantities import is_numeric
 from oedcone.language.size_limits import check_parameters, check_regressors
+from oedcone.language.spaces.space import Space
 
 if TYPE_CHECKING:
-    from formulaic import ModelMatrix
+    from formulaic import ModelMatrix, ModelSpec, SimpleFormula
     from formulaic.parser.types import Term
-
-
-def _exp10(x: Array) -> Array:
-    return 10.0**x  # formulaic's own raises x to the tenth power.
-
-
-_EXTRA_NAMES: dict[str, object] = {
-    "exp10": _exp10,
-    "pi": math.pi,
-    **{name: getattr(np, name) for name in ("sqrt", "sin", "cos", "tan", "tanh", "abs")},
-}
-"""What every formula may use, beside formulaic's own transforms."""
-
-_BUILTINS = ("min", "max", "float", "int")
-"""The built-in names that a formula may pass as arguments without their being taken for factors."""
-
-_DOT = re.compile(r"(^|[\s(+:*])\.($|[\s)+:*^-])")
-"""A dot on its own, which in a formula stands for all the columns."""
-
-_LEVEL_OR_STAND_IN = re.compile(r"\[.*?\](?=:|$)|_f\d+_")
-"""A level in brackets is matched whole, so that text in it is never taken for a stand-in name."""
 
 
 def stand_in_names(columns: Iterable[str]) -> dict[str, str]:
     """Map names that are safe in a formula to these columns, whose own names may be any text."""
-    return {f"_f{j}_": name for j, name in enumerate(columns)}
+    return {stand_in(j): name for j, name in enumerate(columns)}
 
 
 class Formula:
     """A checked formula, with those of the user's functions and constants that it mentions.
 
-    A formula that we wrote ourselves has `aliases`, from `stand_in_names`.
+    A formula that we wrote ourselves has `aliases`, from `stand_in_names`, and uses nothing of the
+    user's. `named_columns` lists their columns.
     """
 
     def __init__(self, text: str, aliases: Mapping[str, str] | None = None) -> None:
-        from formulaic.transforms import TRANSFORMS
-
-        self.text, self.names = read_formula(text)
-        self.aliases = dict(aliases or {})
-        wanted = (self.names.variables | self.names.functions) - set(TRANSFORMS)
-        self.context = _EXTRA_NAMES | {
-            name: value
-            for name, value in caller_variables(wanted).items()
-            if callable(value) or isinstance(value, numbers.Number | ModuleType | list | tuple)
-        }
-
-    def with_column_names(self, label: str) -> str:
-        """Replace the stand-in names in a label by the names of their columns."""
-        if not self.aliases:
-            return label
-        return _LEVEL_OR_STAND_IN.sub(lambda match: self.aliases.get(match[0], match[0]), label)
+        self.parts = read_formula(text, aliases or {})
+        if aliases:
+            self.parts = self.parts._replace(text=with_labels(self.parts.text, aliases))
+        self.text = self.parts.text
+        self.user_names = UserNames(() if aliases else self.parts.codes.values())
+        self.named_columns = tuple((aliases or {}).values())
 
 
 class FittedFormula:
-    """A formula fitted to the candidates in `table`. `coded` maps numeric factors to [−1, 1].
+    """A formula fitted to a space. `coded` maps numeric factors to [−1, 1].
 
-    `levels` holds the levels of each categorical factor, `coded_ranges` the range of each coded
-    one, and `candidate_matrix` the model matrix of the candidates. `parameters`, `terms` and
-    `factors` are as in `FittedModel`.
+    `levels` and `coded_ranges` are as in `FormulaColumns`, and `candidate_matrix` is the model
+    matrix of the candidates. The other attributes are as in `FittedModel`.
     """
 
-    def __init__(self, formula: Formula, table: pd.DataFrame, coded: bool) -> None:
-        self._formula = formula
-        self._column_of = _columns_by_name(formula, list(table.columns))
-        self.factors = tuple(dict.fromkeys(self._column_of.values()))
-        inside_c = {self._column_of.get(name) for name in formula.names.categorical}
-        self.levels = {
-            name: table[name].dropna().unique()
-            for name in self.factors
-            if name in inside_c or not is_numeric(table[name])
+    def __init__(self, formula: Formula, space: Space, coded: bool) -> None:
+        table = space._table
+        self._user_names = formula.user_names
+        self._parts, meaning_of_dot = _with_dot(formula.parts, list(table.columns))
+        codes = self._parts.codes
+        column_of = columns_in_codes(
+            self._parts, self._user_names, list(table.columns), is_ours=bool(formula.named_columns)
+        )
+        used = {name for columns in column_of.values() for name in columns.values()}
+        inside_c = {
+            name
+            for key, columns in column_of.items()
+            for identifier, name in columns.items()
+            if identifier in codes[key].categorical
         }
-        self.coded_ranges = {
-            name: (float(table[name].min()), float(table[name].max()))
-            for name in self.factors
-            if coded and name not in self.levels
-        }
+        in_order = dict.fromkeys(formula.named_columns or table.columns)
+        self.factors = tuple(name for name in in_order if name in used)
+        self._columns = FormulaColumns(space, self.factors, inside_c, coded)
+        self.levels, self.coded_ranges = self._columns.levels, self._columns.coded_ranges
 
-        matrix = self._fit(self._prepared_columns(table))
-        self._model_spec = matrix.model_spec
-        self.parameters = tuple(map(formula.with_column_names, self._model_spec.column_names))
-        self.terms = {
-            formula.with_column_names(str(term)): list(positions)
-            for term, positions in self._model_spec.term_indices.items()
+        terms = self._expanded(meaning_of_dot)
+        self._width = self._estimated_width(terms, column_of)
+        check_parameters(self._width)
+        check_regressors(len(table), self._width)
+
+        sampler = SpaceSampler(space, self._columns)
+        needed = {factor.expr for term in terms for factor in term.factors}
+        self._codes: dict[str, FittedCode] = {}
+        for key in filter(needed.__contains__, codes):
+            with self._explaining_failure(len(table), key):
+                scope = self._user_names.scope(codes[key])
+                self._codes[key] = FittedCode(codes[key], column_of[key], scope, sampler)
+        self.is_pointwise = all(code.is_pointwise for code in self._codes.values())
+
+        bare = {
+            key: name
+            for key in self._codes
+            if codes[key].is_name
+            for name in column_of[key].values()
         }
-        if not self.parameters:
-            raise SpecificationError(f"The formula {formula.text!r} has no terms.")
+        self._bare_categories = {key for key, name in bare.items() if not is_numeric(table[name])}
+        self._computed_levels: dict[str, pd.Index] = {}
+        matrix = self._evaluated(terms, table)
+        self._model_spec = matrix.model_spec
+        self._name_parameters([key for key, name in bare.items() if table[name].dtype.kind == "b"])
         self.candidate_matrix = self._as_floats(matrix)
 
     def model_matrix(self, table: pd.DataFrame) -> Array:
         """Evaluate the same columns at other points."""
-        data = self._prepared_columns(table)
-        with self._blaming_the_formula():
-            matrix = self._model_spec.get_model_matrix(data, context=self._formula.context)
-        return self._as_floats(matrix)
+        return self._as_floats(self._evaluated(self._model_spec, table))
 
-    def _fit(self, data: pd.DataFrame) -> "ModelMatrix":
-        """Expand the formula and evaluate it, with a check of the size before each step."""
+    def _expanded(self, meaning_of_dot: list[str]) -> "SimpleFormula":
+        """Expand the operators into a list of terms, once that is known not to take too long."""
         import formulaic
 
-        check_expansion(self._formula.text, len(self._column_of))
-        meaning_of_dot = {"__formulaic_variables_available__": list(data.columns)}
-        with self._blaming_the_formula():
-            terms = formulaic.Formula.from_spec(self._formula.text, context=meaning_of_dot)
-        self._check_size(terms, len(data))
-        with self._blaming_the_formula():
-            # A frame is assembled column by column, several times faster than formulaic's array.
-            return terms.get_model_matrix(
-                data, output="pandas", na_action="ignore", context=self._formula.context
-            )
+        check_expansion(self._parts, len(meaning_of_dot))
+        context = {"__formulaic_variables_available__": meaning_of_dot}
+        try:
+            return formulaic.Formula.from_spec(self._parts.outline, context=context)
+        except Exception as error:
+            raise formula_error(self._parts, error) from error
 
-    def _check_size(self, terms: Iterable["Term"], points: int) -> None:
-        """Refuse a matrix that would be too large. A category of k levels has k − 1 columns."""
-        widths = {}
-        for name, column in self._column_of.items():
-            if column in self.levels:
-                widths[name] = widths[f"C({name})"] = max(1.0, len(self.levels[column]) - 1.0)
-        columns = sum(
+    def _estimated_width(
+        self, terms: Iterable["Term"], column_of: Mapping[str, Mapping[str, str]]
+    ) -> float:
+        """Count the columns before any is computed. A category of k levels has about k − 1."""
+        widths = {
+            key: max(1.0, len(self.levels[name]) - 1.0)
+            for key, code in self._parts.codes.items()
+            for identifier, name in column_of[key].items()
+            if name in self.levels and (code.is_name or code.source.startswith(f"C({identifier}"))
+        }
+        return sum(
             math.prod(widths.get(factor.expr, 1.0) for factor in term.factors) for term in terms
         )
-        check_parameters(columns)
-        check_regressors(points, columns)
+
+    def _name_parameters(self, switches: list[str]) -> None:
+        """Name the parameters and the terms. `switches` are the stand-ins of boolean factors.
+
+        The effect of a boolean factor is called `on`, and answers to `on[T.True]` as well. Where
+        each level has a parameter, as in x:on alone, that name is short for the one of True.
+        """
+        labels = {key: code.label for key, code in self._parts.codes.items()}
+
+        def named(column: str, *levels_to_drop: str) -> str:
+            for key in switches:
+                for level in levels_to_drop:
+                    column = column.replace(key + level, key)
+            return with_labels(column, labels)
+
+        columns = self._model_spec.column_names
+        if not columns:
+            raise SpecificationError(f"The formula {self._parts.text!r} has no terms.")
+        self.parameters = tuple(named(column, "[T.True]") for column in columns)
+        self.synonyms = {
+            name: j
+            for j, column in enumerate(columns if switches else ())
+            for name in (named(column), named(column, "[T.True]", "[True]"))
+        }
+        # The backticks tell a factor called a:b from the interaction of a and b.
+        quoted = {key: f"`{code.label}`" for key, code in self._parts.codes.items() if code.is_name}
+        term_labels = {
+            key: quoted.get(key, label) if ":" in label else label for key, label in labels.items()
+        }
+        self.terms = {
+            with_labels(str(term), term_labels): list(positions)
+            for term, positions in self._model_spec.term_indices.items()
+        }
+
+    def _evaluated(self, terms: "SimpleFormula | ModelSpec", table: pd.DataFrame) -> "ModelMatrix":
+        """Compute the value of each stand-in at these points, and let formulaic combine them."""
+        with self._explaining_failure(len(table)):
+            columns = self._columns.prepared(table, self.factors)
+            values = {key: self._value(key, columns, table) for key in self._codes}
+            # A frame is assembled column by column, several times faster than formulaic's array.
+            return terms.get_model_matrix(
+                pd.DataFrame(index=pd.RangeIndex(len(table))),
+                context=values,
+                output="pandas",
+                na_action="ignore",
+            )
+
+    def _value(self, key: str, columns: Mapping[str, pd.Series], table: pd.DataFrame) -> object:
+        """Evaluate one stand-in, in a type that tells formulaic whether it is a category."""
+        code = self._parts.codes[key]
+        with self._explaining_failure(len(table), key):
+            scope = {} if code.is_name and code.required else self._user_names.scope(code)
+            value = self._codes[key].evaluate(columns, scope)
+        if isinstance(value, pd.Series) and key in self._bare_categories:
+            return value.astype("category")
+        if isinstance(value, np.ndarray) and value.dtype.kind == "U" and value.ndim == 1:
+            value = pd.Series(value).astype("category")
+        if _is_category(value):
+            self._check_levels(key, pd.Series(getattr(value, "__wrapped__", value)), table)
+        return value
+
+    def _check_levels(self, key: str, values: pd.Series, table: pd.DataFrame) -> None:
+        """Refuse a new level of a computed category, which formulaic would take for the first."""
+        if key not in self._computed_levels:  # The candidates come first.
+            self._computed_levels[key] = values.astype("category").cat.categories
+        label = self._parts.codes[key].label
+        is_new = ~values.isin(self._computed_levels[key]).to_numpy()
+        if is_new.any() and "levels=" not in label:
+            at = int(is_new.argmax())
+            raise SpecificationError(
+                f"{label} is {show(values.iloc[at])} at {candidate(table, at, 'point')}, which is"
+                " none of its levels in the space. If the levels are computed from a whole column,"
+                " write the numbers that divide them."
+            )
 
     @contextmanager
-    def _blaming_the_formula(self) -> Iterator[None]:
-        """Report a failure in formulaic, or in the code of a term, as a fault of the formula."""
+    def _explaining_failure(self, points: int, key: str | None = None) -> Iterator[None]:
+        """Blame a failure on the formula, or on the code of one stand-in, unless memory ran out."""
         try:
             with np.errstate(all="ignore"):
                 yield
-        except DesignError:
+        except (DesignError, SpecificationWarning):
             raise
         except Exception as error:
-            text = self._formula.with_column_names(self._formula.text)
-            raise formula_error(text, error) from error
+            if isinstance(error, MemoryError) or isinstance(error.__cause__, MemoryError):
+                raise out_of_memory(points, self._width) from error
+            if key is None:
+                raise formula_error(self._parts, error) from error
+            reason = ValueError(f"{key} fails with {type(error).__name__}: {error}")
+            raise formula_error(self._parts, reason) from error
 
     def _as_floats(self, matrix: "ModelMatrix") -> Array:
-        array = np.asarray(matrix)
-        if array.dtype.kind == "c":
-            raise SpecificationError(f"The formula {self._formula.text!r} gives complex numbers.")
-        with self._blaming_the_formula():
+        with self._explaining_failure(len(matrix)):
+            array = np.asarray(matrix)
+            if array.dtype.kind == "c":
+                raise SpecificationError(f"The formula {self._parts.text!r} gives complex numbers.")
             return array.astype(float, copy=False)
 
-    def _prepared_columns(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Check, type and code the factors, and give them the names that the formula uses."""
-        prepared: dict[str, Array | pd.Series] = {}
-        for name, column in self._column_of.items():
-            if column not in table.columns:
-                raise unknown("column", column, list(table.columns), ", which the model needs")
-            if column in self.levels:
-                prepared[name] = self._categorical_column(table, column)
-            else:
-                prepared[name] = self._numeric_column(table, column)
-        return pd.DataFrame(prepared, index=table.index, copy=False)
 
-    def _numeric_column(self, table: pd.DataFrame, name: str) -> Array:
-        """Return a numeric factor as floats, coded if that was asked for."""
-        if not is_numeric(table[name]):
-            raise SpecificationError(
-                f"{name!r} is a numeric factor, but here it holds"
-                f" {listing(map(show, table[name].unique()), 4)}."
-            )
-        values = table[name].to_numpy(dtype=float, na_value=np.nan)
-        if name in self.coded_ranges:
-            low, high = self.coded_ranges[name]
-            return np.asarray((2 * values - low - high) / ((high - low) or 1.0))
-        return np.asarray(values)
-
-    def _categorical_column(self, table: pd.DataFrame, name: str) -> pd.Series:
-        """Return a category in the type that it has in the space, and refuse any new level."""
-        column = table[name]
-        levels = self.levels[name]
-        is_unknown = ~column.isin(levels).to_numpy()
-        if is_unknown.any():
-            at = int(is_unknown.argmax())
-            if pd.isna(column.iloc[at]):
-                raise SpecificationError(f"{name!r} is missing (NaN) at {candidate(table, at)}.")
-            raise unknown("level", column.iloc[at], list(levels), f" of {name!r} in the space")
-        if isinstance(levels, pd.Categorical):
-            return column.astype(levels.remove_unused_categories().dtype)
-        if column.dtype.kind in "mM":  # Durations and dates.
-            return column.astype(pd.CategoricalDtype(sorted(levels)))
-        return column.astype(levels.dtype)
+def out_of_memory(points: int, columns: float) -> UnsupportedError:
+    """Make the error for a model matrix that this machine cannot hold."""
+    return UnsupportedError(
+        f"The memory ran out while building the model matrix of {points:,} points and about"
+        f" {columns:,.0f} columns, which takes {8e-6 * points * columns:,.3g} MB, and a few times"
+        " that while it is built. Use fewer points, oed.Interval for continuous factors, or"
+        " Problem.from_regressors with a numpy.memmap or a Dask array."
+    )
 
 
-def _columns_by_name(formula: Formula, columns: list[str]) -> dict[str, str]:
-    """Find the column that each name in the formula stands for, and refuse unknown names."""
-    from formulaic.transforms import TRANSFORMS
+def _with_dot(parts: FormulaParts, columns: list[str]) -> tuple[FormulaParts, list[str]]:
+    """If the formula has a dot, which stands for all the columns, give each a stand-in."""
+    if "." not in parts.outline.split():
+        return parts, []
+    codes = dict(parts.codes)
+    stand_ins = {code.label: key for key, code in codes.items() if code.is_name}
+    for name in columns:
+        if name not in stand_ins:
+            stand_ins[name] = stand_in(len(codes))
+            codes[stand_ins[name]] = read_name(name)
+    return parts._replace(codes=codes), [stand_ins[name] for name in columns]
 
-    if formula.aliases:
-        return formula.aliases
-    names = formula.names
-    known_in_code = {*columns, *formula.context, *TRANSFORMS, *_BUILTINS}
-    missing = (names.factors - {*columns, "."}) | (names.variables - known_in_code)
-    if missing:
-        raise unknown("factor", min(missing), columns, f" for the formula {formula.text!r}")
-    mentioned = names.factors | names.variables
-    has_dot = _DOT.search(formula.text)
-    used = [name for name in columns if has_dot or name in mentioned]
-    hidden_functions = names.functions.intersection(used)
-    if hidden_functions:
-        name = min(hidden_functions)
-        alternative = ", or write {x**2} in place of I(x**2)" if name == "I" else ""
-        raise SpecificationError(
-            f"The factor {name!r} hides the function {name}() in {formula.text!r}. Rename the"
-            f" factor{alternative}."
-        )
-    return {name: name for name in used}
+
+def _is_category(value: object) -> bool:
+    """Whether formulaic will treat a computed value as a category: from C(), or by its type."""
+    marked = getattr(value, "__formulaic_metadata__", None)
+    if marked is not None:
+        return bool(marked.kind.value == "categorical") and getattr(value, "ndim", 1) == 1
+    return isinstance(value, pd.Series | pd.Categorical) and value.dtype.kind == "O"

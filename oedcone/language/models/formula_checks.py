@@ -4,13 +4,13 @@ One is a formula that formulaic accepts but that does not mean what it seems to,
 other is one with so many terms that expanding it would take too long.
 """
 
-import ast
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
 from oedcone.errors import DesignError, SpecificationError
+from oedcone.language.models.term_code import TermCode, read_code, read_name, spelt
 from oedcone.language.size_limits import check_parameters
 
 if TYPE_CHECKING:
@@ -32,106 +32,98 @@ MAX_POWER = 64
 ASSUMED_COLUMNS = 2
 """What a dot stands for until the space is known: the fewest columns for which .**2 makes sense."""
 
+_LEVEL_OR_STAND_IN = re.compile(r"\[.*?\](?=:|$)|_f\d+_")
+"""A level in brackets is matched whole, so that text in it is never taken for a stand-in."""
 
-class FormulaNames(NamedTuple):
-    """The names that a formula mentions, by their role."""
-
-    factors: set[str]
-    """Names that stand on their own or inside Q(), and so must be columns."""
-
-    variables: set[str]
-    """Names in code such as I(x**2), which may be columns or the user's constants."""
-
-    functions: set[str]
-    """Names that are called."""
-
-    categorical: set[str]
-    """Names inside C()."""
+BACKTICK_HINT = "A name with spaces or symbols goes in backticks, as in `Temp (°C)`."
 
 
-def read_formula(formula: str) -> tuple[str, FormulaNames]:
-    """Check a formula. Return its text without any leading ~, and the names in it."""
+class FormulaParts(NamedTuple):
+    """A formula taken apart: formulaic expands the outline, and we evaluate the codes."""
+
+    text: str
+    """The formula as the user wrote it, without any leading ~."""
+
+    outline: str
+    """The formula with a stand-in for each name or piece of code: "_f0_ + _f0_ : _f1_"."""
+
+    codes: dict[str, TermCode]
+    """What each stand-in stands for."""
+
+
+def read_formula(formula: str, aliases: Mapping[str, str]) -> FormulaParts:
+    """Check a formula and take it apart. `aliases` maps names in it to the columns' own."""
     if not isinstance(formula, str) or not formula.strip():
         raise SpecificationError(f"A formula is a string such as 'x + I(x**2)': got {formula!r}.")
     check_parameters(formula.count("+") / PLUS_SIGNS_PER_TERM)
-    formula = formula.strip().removeprefix("~").strip()
+    parts = FormulaParts(formula.strip().removeprefix("~").strip(), "", {})
     try:
-        names = _read_tokens(formula)
-        check_expansion(formula, ASSUMED_COLUMNS)
-    except (DesignError, RecursionError):
+        parts = _read_tokens(parts.text, aliases)
+        check_expansion(parts, ASSUMED_COLUMNS)
+    except (DesignError, RecursionError, MemoryError):
         raise
     except Exception as error:
-        raise formula_error(formula, error) from None
-    return formula, names
+        raise SpecificationError(f"{formula_error(parts, error)} {BACKTICK_HINT}") from None
+    return parts
 
 
-def formula_error(formula: str, error: Exception) -> SpecificationError:
+def stand_in(position: int) -> str:
+    """Make a name that is safe in any formula."""
+    return f"_f{position}_"
+
+
+def with_labels(text: str, labels: Mapping[str, str]) -> str:
+    """Replace the stand-ins in a text by their labels."""
+    return _LEVEL_OR_STAND_IN.sub(lambda match: labels.get(match[0], match[0]), text)
+
+
+def formula_error(parts: FormulaParts, error: Exception) -> SpecificationError:
     """Reword an error from formulaic: its first line, without terminal colours and markers."""
-    reason = re.sub(r"\x1b\[[0-9;]*m|[⧛⧚]", "", str(error)).split("\n")[0]
-    return SpecificationError(f"The formula {formula!r} cannot be used: {reason}")
+    reason = re.sub(r"\x1b\[[0-9;]*m|[⧛⧚]", "", str(error)).split("\n")[0].rstrip(".")
+    reason = with_labels(reason, {name: code.label for name, code in parts.codes.items()})
+    return SpecificationError(f"The formula {parts.text!r} cannot be used: {reason}.")
 
 
-def _read_tokens(formula: str) -> FormulaNames:
-    """Collect the names, and refuse a formula with a response or with several parts."""
+def _read_tokens(formula: str, aliases: Mapping[str, str]) -> FormulaParts:
+    """Give each name or piece of code a stand-in. Refuse a response, or several parts."""
     from formulaic.parser.algos.tokenize import tokenize
 
-    names = FormulaNames(set(), set(), set(), set())
+    words = []
+    codes: dict[str, TermCode] = {}
+    stand_ins: dict[tuple[str, bool], str] = {}
     for token in tokenize(formula):
-        kind = token.kind.value
-        if kind == "operator" and "~" in token.token:
+        kind, word = token.kind.value, token.token
+        if kind == "operator" and "~" in word:
             raise SpecificationError(
                 f"A design needs no response: write {formula.partition('~')[2].strip()!r} in"
                 f" place of {formula!r}."
             )
-        if kind == "operator" and "|" in token.token:
+        if kind == "operator" and "|" in word:
             raise SpecificationError(f"A formula has one part: remove the | from {formula!r}.")
-        if kind == "name":
-            names.factors.add(token.token)
-        elif kind == "python":
-            _add_names_in_code(token.token, names)
-    return names
+        if kind == "operator" and word.isalpha():
+            word = f"%{word}%"  # The token of %in% has lost its signs.
+        elif kind in ("name", "python") and word != ".":
+            code = (
+                read_name(aliases.get(word, word)) if kind == "name" else read_code(word, aliases)
+            )
+            word = stand_ins.setdefault((code.label, code.is_name), stand_in(len(stand_ins)))
+            codes.setdefault(word, code)
+        words.append(word)
+    return FormulaParts(formula, " ".join(words), codes)
 
 
-def _add_names_in_code(code: str, names: FormulaNames) -> None:
-    """Add the names in a piece of Python code, such as I(x**2), to `names`."""
-    # Python cannot parse a name in backticks, so an identifier takes the place of each.
-    quoted = {f"_quoted{j}": name for j, name in enumerate(re.findall(r"`([^`]*)`", code))}
-    identifiers = iter(quoted)
-    python = re.sub(r"`[^`]*`", lambda _: next(identifiers), code)
-    nodes = list(ast.walk(ast.parse(python.strip())))
-    if any(isinstance(node, ast.BitXor) for node in nodes):
-        meant = code.replace("^", "**")
-        raise SpecificationError(f"In {code}, ^ is Python's exclusive or. Write {meant}.")
-
-    calls = [
-        node for node in nodes if isinstance(node, ast.Call) and isinstance(node.func, ast.Name)
-    ]
-    called = [call.func for call in calls]
-    for node in nodes:
-        if isinstance(node, ast.Name):
-            role = names.functions if node in called else names.variables
-            role.add(quoted.get(node.id, node.id))
-    for call in calls:
-        function = ast.unparse(call.func)
-        argument = call.args[0] if call.args else None
-        if function == "Q" and isinstance(argument, ast.Constant):
-            names.factors.add(str(argument.value))
-        if function == "C" and isinstance(argument, ast.Name):
-            names.categorical.add(quoted.get(argument.id, argument.id))
-
-
-def check_expansion(formula: str, columns: int) -> None:
+def check_expansion(parts: FormulaParts, columns: int) -> None:
     """Refuse powers and products that do nothing, and expansions past the limit on parameters.
 
     The terms are counted on the syntax tree, without expanding them. A dot stands for `columns`.
     """
     from formulaic.parser import DefaultFormulaParser
 
-    tree = DefaultFormulaParser().get_ast(formula)
+    tree = DefaultFormulaParser().get_ast(parts.outline)
     term_counts: dict[int, float] = {}
     for node in reversed(list(_parents_first(tree))):
         operand_counts = [term_counts[id(operand)] for operand in getattr(node, "args", ())]
-        term_counts[id(node)] = _count_terms(node, operand_counts, columns)
+        term_counts[id(node)] = _count_terms(node, operand_counts, columns, parts.codes)
         check_parameters(term_counts[id(node)] / REPEATS_PER_TERM)
 
 
@@ -144,7 +136,12 @@ def _parents_first(root: "ASTNode | Token") -> Iterator["ASTNode | Token"]:
         waiting.extend(getattr(node, "args", ()))
 
 
-def _count_terms(node: "ASTNode | Token", operand_counts: list[float], columns: int) -> float:
+def _count_terms(
+    node: "ASTNode | Token",
+    operand_counts: list[float],
+    columns: int,
+    codes: Mapping[str, TermCode],
+) -> float:
     """Estimate the number of terms of one node from those of its operands."""
     if not hasattr(node, "operator"):
         return 1.0
@@ -152,7 +149,8 @@ def _count_terms(node: "ASTNode | Token", operand_counts: list[float], columns: 
     if symbol == ".":
         return float(columns)
     # An operand that is itself an operation has no text.
-    texts = [getattr(operand, "token", None) for operand in node.args]
+    tokens = [getattr(operand, "token", "") for operand in node.args]
+    texts = [_as_written(codes[token]) if token in codes else token for token in tokens]
     if symbol in ("**", "^"):
         base, exponent = texts
         if operand_counts[0] == 1:
@@ -163,7 +161,7 @@ def _count_terms(node: "ASTNode | Token", operand_counts: list[float], columns: 
         return max(float(interactions), float(size) ** power / TUPLES_PER_TERM)
     if symbol in ("*", ":"):
         left, right = texts
-        if left is not None and left == right:
+        if left and left == right:
             raise SpecificationError(
                 f"In a formula, {left}{symbol}{left} is just {left}. For a square,"
                 f" write I({left}**2)."
@@ -173,10 +171,12 @@ def _count_terms(node: "ASTNode | Token", operand_counts: list[float], columns: 
     return sum(operand_counts)
 
 
-def _power_of_one_term(base: str, symbol: str, exponent: str | None) -> SpecificationError:
+def _as_written(code: TermCode) -> str:
+    return spelt(code.label) if code.is_name and code.label in code.required else code.label
+
+
+def _power_of_one_term(base: str, symbol: str, exponent: str) -> SpecificationError:
     """Explain why x**2 is not a square."""
-    if " " in base and "(" not in base:  # A name that the user wrote in backticks.
-        base = f"`{base}`"
     return SpecificationError(
         f"In a formula, {base}{symbol}{exponent} means interactions of {base} with itself,"
         f" which is just {base}. For a power, write I({base}**{exponent})."

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from typing import cast, get_args
+from collections.abc import Collection, Iterable
+from typing import TypeAlias, cast, get_args
 
 import numpy as np
 import pandas as pd
@@ -13,14 +13,20 @@ from oedcone.core.linalg import Array
 from oedcone.display import mathml
 from oedcone.display.blocks import Block, Heading
 from oedcone.display.wording import listing, show, unknown
+from oedcone.errors import SpecificationError
 from oedcone.language.argument_types import QuantityLike
+from oedcone.language.models.crossed import CrossedFormula
 from oedcone.language.models.formula import FittedFormula, Formula
+from oedcone.language.models.mixture_total import MixtureTotal
 from oedcone.language.models.model import FittedModel, Model
-from oedcone.language.models.shorthands import ScheffeDegree, Shorthand
+from oedcone.language.models.shorthands import DEFAULT_DEGREE, ScheffeDegree, Shorthand
 from oedcone.language.models.variance import standard_deviations
 from oedcone.language.quantities import Quantity
 from oedcone.language.spaces.space import Space
 from oedcone.tracebacks import public_class
+
+Notes: TypeAlias = list[tuple[str, str]]
+"""Labels and texts that tell the user how the model reads the space."""
 
 
 @public_class
@@ -39,7 +45,9 @@ class Linear(Model):
         as categories. Text, booleans and pandas categoricals are categories anyway, with the first
         level in sorted order, or in the categorical's order, as the baseline. There is an intercept
         unless the formula starts with `0 +`. Terms may call NumPy as `np`, functions such as `log`,
-        `sqrt` and `sin`, and your own functions: a formula is run as Python code.
+        `sqrt` and `sin`, and your own functions: a formula is run as Python code. A name such as
+        "Temp (°C)" goes in backticks. Whatever a term takes from a whole column, as `center(x)` and
+        `x.min()` do, is taken from the space and kept at all other points.
     coded : bool, default False
         Whether to map the range of each numeric factor in the space to [−1, 1] first. The
         parameters then belong to the coded factors, while designs keep the original units.
@@ -79,6 +87,7 @@ class Linear(Model):
         self, terms: Formula | Shorthand, coded: bool, variance: QuantityLike | None
     ) -> None:
         self._terms = terms
+        self._process: Linear | None = None
         self._coded = bool(coded)
         self._variance = None if variance is None else Quantity(variance)
 
@@ -198,6 +207,7 @@ class Linear(Model):
         cls,
         *components: str | Iterable[str],
         degree: ScheffeDegree = "quadratic",
+        process: str | Linear | None = None,
         variance: QuantityLike | None = None,
     ) -> Linear:
         """Make Scheffé's polynomial for a mixture, whose components are shares that sum to 1.
@@ -209,11 +219,17 @@ class Linear(Model):
         *components : str
             The names of the components, one by one or in a single list. By default they are those
             of `Space.mixture`. In a space without a mixture they are all the columns, except those
-            from `Space.assign`.
+            from `Space.assign` and those in `process`.
         degree : {"linear", "quadratic", "special-cubic", "cubic"}, default "quadratic"
             "linear" has a term for each component. "quadratic" adds the product ab of each pair,
             "special-cubic" then adds the product abc of each three, and "cubic" then adds
-            ab(a − b) for each pair.
+            ab(a − b) for each pair. It may also be given without its keyword, as in
+            `Linear.scheffe("linear")`, unless a column has that name.
+        process : str or Linear, optional
+            A model in factors that are not components, such as a temperature or an oven: a formula,
+            or a `Linear` model such as `Linear.quadratic(coded=True)`, which by default takes all
+            the other factors. Each of Scheffé's terms is multiplied by each of its terms, including
+            its intercept, so every blending coefficient may change with the process.
         variance : str, array_like or callable, optional
             The variance of the error at each candidate, as for `Linear`.
 
@@ -225,7 +241,13 @@ class Linear(Model):
         Raises
         ------
         SpecificationError
-            If `degree` is none of the four.
+            If `degree` is none of the four, or `process` is no linear model or uses a component.
+
+        Warns
+        -----
+        SpecificationWarning
+            If the components do not have the same sum at every candidate and at every other point
+            that is used, such as an existing run.
 
         Examples
         --------
@@ -233,26 +255,63 @@ class Linear(Model):
         >>> space = oed.Space.mixture(["oil", "water", "wax"], 4)
         >>> oed.Problem(space, oed.Linear.scheffe(), oed.D()).parameters
         ['oil', 'water', 'wax', 'oil:water', 'oil:wax', 'water:wax']
+        >>> baked = space * oed.Space.grid(temp=[160, 200])
+        >>> oed.Problem(baked, oed.Linear.scheffe("linear", process="temp"), oed.D()).parameters
+        ['oil', 'water', 'wax', 'oil:temp', 'water:temp', 'wax:temp']
         """
         check_choice("degree", degree, get_args(ScheffeDegree))
         shorthand = Shorthand("scheffe", _names(components), degree)
-        return cls._from_shorthand(shorthand, False, variance)
+        model = cls._from_shorthand(shorthand, False, variance)
+        model._process = None if process is None else _process_model(process)
+        return model
 
     def _fit(self, space: Space) -> FittedLinear:
-        formula, notes = self._formula(space)
-        fitted = FittedFormula(formula, space._table, self._coded)
-        return FittedLinear(fitted, space._table, self._variance, notes)
+        formula: FittedFormula | CrossedFormula
+        if self._process is None:
+            formula, notes = self._fitted_formula(space)
+            own_factors = formula.factors
+        else:
+            mixture, process, notes = self._fitted_with_process(space, self._process)
+            formula, own_factors = CrossedFormula(mixture, process), mixture.factors
+        is_mixture = isinstance(self._terms, Shorthand) and self._terms.kind == "scheffe"
+        total = MixtureTotal(own_factors, space._table) if is_mixture else None
+        return FittedLinear(formula, space._table, self._variance, notes, total)
 
-    def _formula(self, space: Space) -> tuple[Formula, list[tuple[str, str]]]:
-        """Return the formula on this space, with any notes on how a shorthand was expanded."""
+    def _fitted_with_process(
+        self, space: Space, model: Linear
+    ) -> tuple[FittedFormula, FittedFormula, Notes]:
+        """Fit the mixture's and the process's terms. One that names no factors gets the rest."""
+        if isinstance(model._terms, Formula) or model._terms.names_factors(space):
+            process, notes = model._fitted_formula(space)
+            # A component among the process factors is a slip, unless it leaves a mixture whole.
+            is_second_mixture = isinstance(model._terms, Shorthand) and model._terms.degree
+            taken = process.factors if is_second_mixture or not space._components else ()
+            return self._fitted_formula(space, taken)[0], process, notes
+        mixture, _ = self._fitted_formula(space)
+        return mixture, *model._fitted_formula(space, mixture.factors)
+
+    def _fitted_formula(
+        self, space: Space, taken: Collection[str] = ()
+    ) -> tuple[FittedFormula, Notes]:
+        """Fit the formula, with any notes on how a shorthand was expanded.
+
+        A shorthand that names no factors leaves out those that are `taken`.
+        """
         if isinstance(self._terms, Formula):
-            return self._terms, []
+            return FittedFormula(self._terms, space, self._coded), []
         table = space._table
-        factors = self._terms.factors(space)
+        shorthand = self._terms.with_degree_read(table.columns)
+        factors = shorthand.factors(space, taken)
+        if taken and not factors:
+            raise SpecificationError(
+                f"No factor is left for {self._summary()}. Name the components of the mixture and"
+                " the process factors."
+            )
         for name in factors:
             if name not in table.columns:
                 raise unknown("factor", name, list(table.columns), f" for {self._summary()}")
-        return self._terms.expand(factors, table)
+        formula, notes = shorthand.expand(factors, table)
+        return FittedFormula(formula, space, self._coded), notes
 
     def _summary(self) -> str:
         if isinstance(self._terms, Formula):
@@ -261,8 +320,11 @@ class Linear(Model):
         else:
             constructor = f"Linear.{self._terms.kind}"
             arguments = [show(name) for name in self._terms.named_factors]
-            if self._terms.degree:
+            is_named = set(self._terms.named_factors) & set(get_args(ScheffeDegree))
+            if self._terms.degree and not (is_named and self._terms.degree == DEFAULT_DEGREE):
                 arguments.append(f"degree={self._terms.degree!r}")
+        if self._process is not None:
+            arguments.append(f"process={self._process._summary()}")
         if self._coded:
             arguments.append("coded=True")
         if self._variance:
@@ -274,10 +336,34 @@ class Linear(Model):
 
 
 def _names(arguments: tuple[str | Iterable[str], ...]) -> tuple[str, ...]:
-    """Read names that were passed one by one or in a single list, and drop repeats."""
-    in_one_list = len(arguments) == 1 and not isinstance(arguments[0], str)
-    names = arguments[0] if in_one_list else cast("tuple[str, ...]", arguments)
+    """Read names that were passed one by one or in lists, and drop repeats."""
+    names: list[str] = []
+    for argument in arguments:
+        is_list = isinstance(argument, Iterable) and not isinstance(argument, str)
+        names += argument if is_list else [cast(str, argument)]
+    for name in names:
+        if not isinstance(name, str):
+            raise SpecificationError(
+                f"Give the names of factors, as in Linear.quadratic('a', 'b'): got {show(name)}."
+                " With no names, all the factors of the space are used."
+            )
     return tuple(dict.fromkeys(names))
+
+
+def _process_model(process: object) -> Linear:
+    """Check the argument `process` of `Linear.scheffe`."""
+    model = Linear(process) if isinstance(process, str) else process
+    if not isinstance(model, Linear):
+        raise SpecificationError(
+            "process must be a formula such as 'temp + I(temp**2)', or a model such as"
+            f" Linear.quadratic(): got {show(process)}."
+        )
+    if model._variance is not None or model._process is not None:
+        raise SpecificationError(
+            f"process={model._summary()} can have neither a variance nor a process of its own."
+            " Give them to the outer Linear.scheffe."
+        )
+    return model
 
 
 class FittedLinear(FittedModel):
@@ -285,11 +371,15 @@ class FittedLinear(FittedModel):
 
     def __init__(
         self,
-        formula: FittedFormula,
+        formula: FittedFormula | CrossedFormula,
         table: pd.DataFrame,
         variance: Quantity | None,
-        notes: list[tuple[str, str]],
+        notes: Notes,
+        total: MixtureTotal | None,
     ) -> None:
+        self._total = total
+        self.is_pointwise = formula.is_pointwise and variance is None
+        self.synonyms = formula.synonyms
         self._formula = formula
         self._table = table
         self._variance = variance
@@ -309,7 +399,10 @@ class FittedLinear(FittedModel):
         """Return the m×n matrix whose rows are f(x) at these points."""
         if table is self._table:
             return self._formula.candidate_matrix
-        return self._formula.model_matrix(table)
+        matrix = self._formula.model_matrix(table)
+        if self._total is not None:
+            self._total.check(table)
+        return matrix
 
     def weighted_rows(self, matrix: Array, table: pd.DataFrame) -> Array:
         """Divide the model matrix of these points by the standard deviations, as m×1×n."""
@@ -318,7 +411,7 @@ class FittedLinear(FittedModel):
         return matrix[:, None]
 
 
-def _factor_notes(formula: FittedFormula) -> list[tuple[str, str]]:
+def _factor_notes(formula: FittedFormula | CrossedFormula) -> Notes:
     """Say which factors are read as numbers and which as categories."""
     numeric = listing(name for name in formula.factors if name not in formula.levels)
     categorical = listing(

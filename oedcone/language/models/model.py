@@ -9,8 +9,9 @@ parameters. A scenario is one vector of parameter values; only a `Prior` gives m
 
 import numbers
 import re
+import unicodedata
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -46,6 +47,9 @@ class FittedModel(ABC):
     terms: dict[str, list[int]]
     """The positions of the parameters of each term of a formula. A category has several."""
 
+    synonyms: Mapping[str, int] = {}
+    """Other names of single parameters, such as on[T.True] for the effect of a boolean factor."""
+
     factors: tuple[str, ...]
     """The columns of the space that the model reads."""
 
@@ -57,6 +61,9 @@ class FittedModel(ABC):
 
     notes: tuple[tuple[str, str], ...] = ()
     """Labels and texts that tell the user how the model reads the space."""
+
+    is_pointwise: bool = False
+    """True if a point's regressors are known not to depend on the other points of its table."""
 
     @abstractmethod
     def information(self, table: pd.DataFrame) -> list[Array]:
@@ -76,7 +83,8 @@ class FittedModel(ABC):
             if not -count <= int(name) < count:
                 raise SpecificationError(f"There is no parameter {name}: the model has {count}.")
             return [int(name) % count]
-        known = self.terms | {parameter: [j] for j, parameter in enumerate(self.parameters)}
+        known = {synonym: [j] for synonym, j in self.synonyms.items()} | self.terms
+        known |= {parameter: [j] for j, parameter in enumerate(self.parameters)}
         if name in known:
             return known[name]
         for label, positions in known.items():
@@ -84,6 +92,15 @@ class FittedModel(ABC):
                 return positions
         # The term "1" is listed under the name of its parameter, "Intercept".
         raise unknown("parameter or term", name, [label for label in known if label != "1"])
+
+    def single_positions(self, name: object) -> list[int]:
+        """As `positions`, where one parameter is wanted: x:on is then the slope when on is True."""
+        found = self.positions(name)
+        if len(found) > 1:
+            for synonym, j in self.synonyms.items():
+                if _normalised(synonym) == _normalised(str(name)):
+                    return [j]
+        return found
 
     def gradient(self, function: Callable[..., object]) -> list[Array]:
         """Differentiate a user's function of the parameters, for the criterion `c(function)`."""
@@ -93,6 +110,11 @@ class FittedModel(ABC):
         )
 
 
+def same_letters(name: str) -> str:
+    """Spell a name in one way, whichever of two equal-looking characters was typed, as for µ."""
+    return unicodedata.normalize("NFC", name).replace("\N{MICRO SIGN}", "\N{GREEK SMALL LETTER MU}")
+
+
 def _normalised(term: str) -> list[str]:
     """The factors of a term, so that spaces, backticks and their order make no difference."""
-    return sorted(re.sub(r"[\s`]", "", term).split(":"))
+    return sorted(re.sub(r"[\s`]", "", same_letters(term)).split(":"))

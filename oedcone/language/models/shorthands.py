@@ -2,18 +2,21 @@
 
 import itertools
 import math
-from collections.abc import Sequence
-from typing import Literal, NamedTuple, TypeAlias
+from collections.abc import Collection, Sequence
+from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import pandas as pd
 
 from oedcone.display.wording import listing
+from oedcone.errors import SpecificationError
 from oedcone.language.models.formula import Formula, stand_in_names
 from oedcone.language.quantities import is_numeric
 from oedcone.language.size_limits import check_parameters
 from oedcone.language.spaces.space import Space
 
 ScheffeDegree: TypeAlias = Literal["linear", "quadratic", "special-cubic", "cubic"]
+
+DEFAULT_DEGREE: ScheffeDegree = "quadratic"
 
 _HIGHEST_ORDER = {
     "main_effects": 1,
@@ -33,13 +36,31 @@ class Shorthand(NamedTuple):
     named_factors: tuple[str, ...]
     degree: ScheffeDegree | None = None
 
-    def factors(self, space: Space) -> Sequence[str]:
-        """Return the factors that the user named, or else the default ones of this space."""
+    def factors(self, space: Space, taken: Collection[str] = ()) -> Sequence[str]:
+        """Return the factors that the user named, or else those of the space that are not taken."""
         if self.named_factors:
             return self.named_factors
-        if self.kind == "scheffe" and space._components:
-            return space._components
-        return space._factors
+        is_mixture = self.kind == "scheffe" and space._components
+        defaults = space._components if is_mixture else space._factors
+        return [name for name in defaults if name not in taken]
+
+    def names_factors(self, space: Space) -> bool:
+        """Whether the user named the factors, rather than leaving them to the space."""
+        return bool(self.with_degree_read(space._table.columns).named_factors)
+
+    def with_degree_read(self, columns: Collection[str]) -> "Shorthand":
+        """Read scheffe("linear") as scheffe(degree="linear"), unless a column has that name."""
+        degrees = [
+            degree
+            for degree in get_args(ScheffeDegree)
+            if self.kind == "scheffe" and degree in self.named_factors and degree not in columns
+        ]
+        if not degrees:
+            return self
+        if len(degrees) > 1 or self.degree not in (DEFAULT_DEGREE, *degrees):
+            raise SpecificationError("Linear.scheffe was given more than one degree.")
+        names = tuple(name for name in self.named_factors if name not in degrees)
+        return Shorthand(self.kind, names, degrees[0])
 
     def expand(
         self, factors: Sequence[str], table: pd.DataFrame

@@ -22,14 +22,14 @@ from oedcone.core.linalg import Array
 from oedcone.display import mathml
 from oedcone.display.blocks import Block, Heading
 from oedcone.display.wording import candidate, listing
-from oedcone.errors import SpecificationError
+from oedcone.errors import SpecificationError, SpecificationWarning
 from oedcone.language.models.linear import FittedLinear, Linear
-from oedcone.language.models.model import FittedModel, Model
-from oedcone.language.models.prior import ThetaLike, describe_theta, read_theta
+from oedcone.language.models.model import FittedModel
+from oedcone.language.models.prior import WEIGHT_TAKEN, ModelWithTheta, ThetaLike, default_names
 from oedcone.language.models.user_functions import gradients
 from oedcone.language.size_limits import check_regressors
 from oedcone.language.spaces.space import Space
-from oedcone.tracebacks import public_class
+from oedcone.tracebacks import public_class, warn
 
 Family: TypeAlias = Literal["binomial", "poisson", "gamma", "gaussian"]
 Link: TypeAlias = Literal["logit", "probit", "cloglog", "log", "inverse", "identity"]
@@ -52,7 +52,7 @@ CLOGLOG_LOWER_LIMIT = -40
 
 
 @public_class
-class GLM(Model):
+class GLM(ModelWithTheta):
     """A generalised linear model, such as logistic or Poisson regression.
 
     The mean μ of the response satisfies link(μ) = f(x)ᵀθ, where f(x) holds the terms of a formula.
@@ -103,8 +103,7 @@ class GLM(Model):
         self._link = CANONICAL_LINKS[family] if link is None else link
         check_choice("link", self._link, get_args(Link))
         self._linear = formula if isinstance(formula, Linear) else Linear(formula)
-        self._scenarios = read_theta(theta)
-        self._theta_text = describe_theta(theta)
+        super().__init__(theta)
         self._formula_text = repr(formula)
 
     def _fit(self, space: Space) -> FittedGLM:
@@ -115,10 +114,12 @@ class GLM(Model):
 
     def _thetas_in_order(self, linear: FittedLinear) -> Array:
         """Return a row per scenario, with the values in the order of the model's parameters."""
-        names, values, _ = self._scenarios
+        names, values = self._scenarios.names, self._scenarios.values
         given_count = values.shape[1]
         n = len(linear.parameters)
-        if names is None:
+        if self._scenarios.took_weight and "weight" in linear.parameters and given_count < n:
+            raise SpecificationError(WEIGHT_TAKEN)
+        if names is None or _are_placeholders(names, linear.parameters):
             positions = list(range(given_count))
         else:
             positions = [j for name in names for j in linear.positions(name)]
@@ -137,6 +138,21 @@ class GLM(Model):
 
     def _blocks(self) -> list[Block]:
         return [Heading(self._summary()), mathml.formula(f"{self._link} (μ) = f(x)^T θ")]
+
+
+def _are_placeholders(names: tuple[str, ...], parameters: tuple[str, ...]) -> bool:
+    """Whether the names are x0, x1, …, as in the table of an unnamed prior, and not the model's."""
+    if names != default_names(len(names)) or set(names) <= set(parameters):
+        return False
+    for name, parameter in zip(names, parameters, strict=False):
+        if name in parameters and name != parameter:
+            warn(
+                f"theta's {name!r} is taken by its position, as the value of {parameter!r}. Name"
+                f" the values after the parameters: {listing(parameters)}.",
+                SpecificationWarning,
+            )
+            break
+    return True
 
 
 class FittedGLM(FittedModel):

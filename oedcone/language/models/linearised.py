@@ -4,6 +4,7 @@ Near θ the model behaves like a linear one whose regressors are the derivatives
 design for that linear model is called locally optimal.
 """
 
+import inspect
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import TypeAlias
@@ -14,9 +15,9 @@ from numpy.typing import ArrayLike
 
 from oedcone.core.linalg import Array
 from oedcone.display.wording import listing, show, unknown
-from oedcone.errors import SpecificationError
-from oedcone.language.models.model import FittedModel, Model
-from oedcone.language.models.prior import NamedTheta, describe_theta, read_theta
+from oedcone.errors import SpecificationError, SpecificationWarning
+from oedcone.language.models.model import FittedModel
+from oedcone.language.models.prior import WEIGHT_TAKEN, ModelWithTheta, NamedTheta
 from oedcone.language.models.user_functions import (
     ModelFunction,
     UserFunction,
@@ -28,18 +29,19 @@ from oedcone.language.models.variance import FittedVariance, weighted_regressors
 from oedcone.language.quantities import Quantity
 from oedcone.language.size_limits import check_regressors
 from oedcone.language.spaces.space import Space
+from oedcone.tracebacks import warn
 
 VarianceLike: TypeAlias = str | ArrayLike | ModelFunction
 """A variance or covariance: a string, an array, or a function of the table or of its columns."""
 
 
-class FunctionModel(Model):
+class FunctionModel(ModelWithTheta):
     """A model that is declared by a function, named parameters and an error variance."""
 
     def __init__(
         self, function: ModelFunction, theta: NamedTheta, variance: VarianceLike | None
     ) -> None:
-        self._scenarios = read_theta(theta)
+        super().__init__(theta)
         if self._scenarios.names is None:
             raise SpecificationError(
                 "theta must name the parameters, as in {'emax': 1, 'ed50': 25}."
@@ -48,7 +50,6 @@ class FunctionModel(Model):
             raise SpecificationError(f"The model needs a function: got {show(function)}.")
         self._function = function
         self._parameters = self._scenarios.names
-        self._theta_text = describe_theta(theta)
         self._variance = None if variance is None else Quantity(variance)
 
     def _summary(self) -> str:
@@ -69,6 +70,8 @@ class LinearisedModel(FittedModel):
         clashes = [name for name in self.parameters if name in space._table.columns]
         if clashes:
             raise SpecificationError(f"{listing(clashes)} names both a factor and a parameter.")
+        if model._scenarios.took_weight and "weight" not in space._table.columns:
+            _check_weight_argument(model._function)
         self._known_names = [*space._table.columns, *self.parameters]
         check_regressors(len(space), len(self.parameters) * len(self._thetas))
 
@@ -123,3 +126,15 @@ class LinearisedModel(FittedModel):
         means = {"mean": mean[:, 0]} if r == 1 else {f"mean{j}": mean[:, j] for j in range(r)}
         added = means | by_name(self.parameters, theta)
         return table.assign(**{name: value for name, value in added.items() if name not in table})
+
+
+def _check_weight_argument(function: ModelFunction) -> None:
+    """Say so if the function wants the column that the prior took for its probabilities."""
+    try:
+        argument = inspect.signature(function).parameters.get("weight")
+    except ValueError:
+        return  # The function is refused when its arguments are matched.
+    if argument is not None and argument.default is argument.empty:
+        raise SpecificationError(WEIGHT_TAKEN)
+    if argument is not None:
+        warn(WEIGHT_TAKEN, SpecificationWarning)

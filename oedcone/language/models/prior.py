@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, SupportsFloat, TypeAlias, get_args
+from copy import copy
+from typing import NamedTuple, Self, SupportsFloat, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
@@ -13,18 +15,19 @@ from oedcone.core.arguments import check_choice, check_count
 from oedcone.core.linalg import Array
 from oedcone.display.blocks import Block, Displayed, Heading, Table, counted
 from oedcone.display.wording import show
-from oedcone.errors import SpecificationError
+from oedcone.errors import SpecificationError, SpecificationWarning
 from oedcone.language.argument_types import TableLike
 from oedcone.language.arguments import real_array
 from oedcone.language.models.distributions import (
+    Discretisation,
     DiscretisationMethod,
     check_scenarios,
-    discretise,
-    is_distribution,
 )
+from oedcone.language.models.laws import is_distribution
+from oedcone.language.models.model import Model
 from oedcone.language.spaces.space import as_table
 from oedcone.tables.columns import unused_column_name
-from oedcone.tracebacks import public_class
+from oedcone.tracebacks import public_class, warn
 
 DISPLAYED_SCENARIOS = 8
 """A displayed prior shows this many rows, which give an idea of it without filling the screen."""
@@ -39,24 +42,30 @@ class Prior(Displayed):
     value, so the reported value is a weighted geometric mean over the scenarios. With `maximin`,
     it maximises the efficiency in the worst scenario instead. `len(prior)` counts the scenarios.
 
+    Scenarios that are made from distributions only approximate them. A `Problem` checks them
+    against a finer rule when it is solved. If they are too few for its model, it takes more or,
+    where `points` is given or more would be slow, gives a `SpecificationWarning`.
+
     Parameters
     ----------
     scenarios : table or dict
         Either a table with a row per scenario and a column per parameter, or a dict that gives
-        each parameter a SciPy distribution or a fixed number. The distributions are independent.
-        The columns of a table without names are matched to a GLM's parameters by position.
+        each parameter a SciPy distribution or a fixed number. The distributions are independent,
+        and each is of a single number. A dict of numbers alone is one scenario. The columns of a
+        table without names are matched to a GLM's parameters by position.
     weights : array_like or str, optional
         For a table: the weight of each row, or the name of the column that holds them. By default
         that is the column "weight", or equal weights if there is none. The weights are scaled to
-        sum to 1, and rows of weight 0 are left out.
+        sum to 1, and rows of weight 0 are left out. If a parameter is called "weight", give them
+        here or in a last column "weight_".
     method : {"quadrature", "sobol"}, default "quadrature"
         How distributions become scenarios. "quadrature" takes all combinations of a Gauss rule for
-        each distribution; one such as `stats.binom`, on a range of at most 1,000 integers, is
-        listed in full. "sobol" takes equally weighted quasi-random points, and is the choice for
-        many uncertain parameters.
+        each distribution. "sobol" takes quasi-random points, and is the choice for many uncertain
+        parameters. Under both, a discrete distribution takes only its own values.
     points : int, optional
         For "quadrature", the number of nodes for each distribution, by default 5. For "sobol", the
-        number of scenarios, by default 128.
+        number of scenarios, by default 128. A discrete distribution with few values has no need of
+        nodes, and is listed in full.
     seed : int, default 0
         The seed that scrambles the Sobol points.
 
@@ -64,7 +73,8 @@ class Prior(Displayed):
     ------
     SpecificationError
         If a value is not a finite number, or the weights are negative, all 0, of the wrong length
-        or given together with distributions.
+        or given together with distributions. If a distribution is multivariate, or lacks its
+        arguments.
     UnsupportedError
         If there would be more than 20,000 scenarios.
 
@@ -99,24 +109,17 @@ class Prior(Displayed):
         if points is not None:
             check_count("points", points, 1)
         check_count("seed", seed)
+        if is_distribution(scenarios):
+            raise SpecificationError(
+                "Prior takes a distribution for each parameter by name, as in {'rate':"
+                " stats.gamma(2)}. For parameters that depend on each other, give a table of draws."
+            )
         if isinstance(scenarios, Mapping) and any(map(is_distribution, scenarios.values())):
             if weights is not None:
                 raise SpecificationError("weights go with a table of scenarios, not distributions.")
-            table, weights = discretise(scenarios, method, points, seed)
+            self._scenarios = Scenarios.of(Discretisation.of(scenarios, method, points, seed))
         else:
-            table = as_table(scenarios, "The table of scenarios")
-            if isinstance(weights, str) or (weights is None and "weight" in table.columns):
-                column = weights or "weight"
-                if column not in table.columns:
-                    raise SpecificationError(f"The table of scenarios has no column {weights!r}.")
-                weights = table.pop(column)
-        check_scenarios(len(table))
-        mass = _checked_weights(weights, len(table))
-        self._names = tuple(table.columns)
-        columns = [real_array(table[name], f"The prior's {name!r}") for name in self._names]
-        possible = mass > 0
-        self._values = np.transpose(columns)[possible]
-        self._probabilities = mass[possible] / mass.sum()
+            self._scenarios = _listed_scenarios(scenarios, weights)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -133,15 +136,77 @@ class Prior(Displayed):
         0   0.2    0.75
         1   0.4    0.25
         """
-        table = pd.DataFrame(self._values, columns=self._names, copy=True)
-        return table.assign(**{unused_column_name("weight", self._names): self._probabilities})
+        scenarios = self._scenarios
+        names = scenarios.names or default_names(scenarios.values.shape[1])
+        table = pd.DataFrame(scenarios.values, columns=names, copy=True)
+        return table.assign(**{unused_column_name("weight", names): scenarios.probabilities})
 
     def __len__(self) -> int:
-        return len(self._probabilities)
+        return len(self._scenarios.probabilities)
 
     def _blocks(self) -> list[Block]:
         heading = Heading(f"Prior: {counted(len(self), 'scenario')}")
         return [heading, Table(self.table, most=DISPLAYED_SCENARIOS)]
+
+
+def _listed_scenarios(
+    given: TableLike | pd.Series | Sequence[float], weights: ArrayLike | str | None
+) -> Scenarios:
+    """Read a table of scenarios. A dict of single numbers is one scenario."""
+    is_single = isinstance(given, Mapping) and all(map(_is_number, given.values()))
+    table = as_table([given] if is_single else given, "The table of scenarios")
+    check_scenarios(len(table))
+    has_names = tuple(table.columns) != default_names(table.shape[1]) or _has_labels(given)
+    took_weight = False
+    if weights is None and not is_single:
+        weights = _column_of_weights(list(table.columns))
+        took_weight = weights == "weight"
+    if isinstance(weights, str):
+        if weights not in table.columns:
+            raise SpecificationError(f"The table of scenarios has no column {weights!r}.")
+        weights = table.pop(weights)
+    elif isinstance(weights, pd.Series) and isinstance(given, pd.DataFrame):
+        _check_order(weights.index, given.index)
+    mass = _checked_weights(weights, len(table))
+    columns = [real_array(table[name], f"The prior's {name!r}") for name in table.columns]
+    return Scenarios(
+        tuple(table.columns) if has_names else None,
+        np.transpose(columns)[mass > 0],
+        mass[mass > 0] / mass.sum(),
+        took_weight=took_weight,
+    )
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, numbers.Number) or getattr(value, "shape", None) == ()
+
+
+def default_names(count: int) -> tuple[str, ...]:
+    """The names that `as_table` gives to columns that have none."""
+    return tuple(f"x{j}" for j in range(count))
+
+
+def _has_labels(table: object) -> bool:
+    """Whether the user has named the columns. Only arrays, lists and pandas can go without."""
+    if not isinstance(table, np.ndarray | Sequence | pd.DataFrame | pd.Series):
+        return True
+    return not isinstance(pd.DataFrame(table).columns, pd.RangeIndex)
+
+
+def _column_of_weights(names: list[str]) -> str | None:
+    """The column "weight", or the one that `Prior.table` adds beside a parameter of that name."""
+    if "weight" not in names or len(names) == 1:
+        return None
+    return names[-1] if names[-1] == unused_column_name("weight", names[:-1]) else "weight"
+
+
+def _check_order(of_weights: pd.Index, of_rows: pd.Index) -> None:
+    if not of_weights.equals(of_rows) and set(of_weights) == set(of_rows):
+        warn(
+            "The prior's weights are matched to its rows by position, but their index lists the"
+            " rows in another order. Put them in the order of the table, or in a column of it.",
+            SpecificationWarning,
+        )
 
 
 def _checked_weights(weights: ArrayLike | None, count: int) -> Array:
@@ -153,6 +218,11 @@ def _checked_weights(weights: ArrayLike | None, count: int) -> Array:
         )
     return mass
 
+
+WEIGHT_TAKEN = (
+    "The model has a parameter 'weight', but the prior took its column of that name for the"
+    " probabilities. Give these to Prior as `weights`, or in a last column called 'weight_'."
+)
 
 NamedTheta: TypeAlias = Mapping[str, SupportsFloat] | pd.Series | Prior
 """A model's `theta` with the names of the parameters."""
@@ -172,14 +242,25 @@ class Scenarios(NamedTuple):
 
     probabilities: Array
 
+    rule: Discretisation | None = None
+    """Where the scenarios come from, if they only approximate the user's distributions."""
+
+    took_weight: bool = False
+    """Whether a column gave the probabilities just because it was called "weight"."""
+
+    @classmethod
+    def of(cls, rule: Discretisation) -> Scenarios:
+        """The scenarios that a rule makes of distributions."""
+        return cls(tuple(rule.parameters), *rule.scenarios(), rule if rule.approximated else None)
+
 
 def read_theta(theta: ThetaLike) -> Scenarios:
     """Check what the user gave as `theta`, and convert it to scenarios."""
     if isinstance(theta, Prior):
-        # These are the names that `as_table` gives to columns that have none.
-        unnamed = theta._names == tuple(f"x{j}" for j in range(len(theta._names)))
-        return Scenarios(None if unnamed else theta._names, theta._values, theta._probabilities)
+        return theta._scenarios
     names = None
+    if isinstance(theta, tuple) and hasattr(theta, "_asdict"):
+        theta = theta._asdict()
     if isinstance(theta, Mapping | pd.Series):
         names = tuple(str(name) for name, _ in theta.items())
         given = [value for _, value in theta.items()]
@@ -188,11 +269,28 @@ def read_theta(theta: ThetaLike) -> Scenarios:
                 "theta takes one number per parameter. For more, use oed.Prior."
             )
         values = real_array(given, "theta")
+        labels = [label for label, _ in theta.items()]
+        if set(labels) == set(range(len(labels))):  # The labels are positions.
+            names, values = None, values[np.argsort(np.array(labels))]
     else:
         values = real_array(theta, "theta")
     if values.ndim != 1 or len(values) == 0:
         raise SpecificationError(f"theta takes one number per parameter: got {show(theta)}.")
     return Scenarios(names, values[None], np.ones(1))
+
+
+class ModelWithTheta(Model):
+    """A model whose information depends on the values of its parameters."""
+
+    def __init__(self, theta: ThetaLike) -> None:
+        self._scenarios = read_theta(theta)
+        self._theta_text = describe_theta(theta)
+
+    def _under(self, rule: Discretisation) -> Self:
+        """The same model, with other scenarios for the distributions of its prior."""
+        other = copy(self)
+        other._scenarios = Scenarios.of(rule)
+        return other
 
 
 def describe_theta(theta: ThetaLike) -> str:

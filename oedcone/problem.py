@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from oedcone.compiler.compiled import CompiledProblem
 from oedcone.compiler.experiment import Experiment
-from oedcone.compiler.matching import match_design
+from oedcone.compiler.matching import match_design, snapshot
 from oedcone.compiler.specification import (
     Runs,
     Specification,
@@ -32,12 +32,15 @@ from oedcone.errors import (
     InfeasibleError,
     NotEstimableError,
     SpecificationError,
+    SpecificationWarning,
 )
 from oedcone.language.argument_types import ReadOptions, TableLike
 from oedcone.language.criteria import Criterion
 from oedcone.language.expressions import Constraint
 from oedcone.language.models.arrays import ArrayModel
+from oedcone.language.models.distributions import Discretisation
 from oedcone.language.models.model import Model
+from oedcone.language.models.prior import ModelWithTheta
 from oedcone.language.multiobjective import check_criterion
 from oedcone.language.spaces.space import Space
 from oedcone.report.certificate import Certificate, percent
@@ -51,7 +54,8 @@ from oedcone.report.result import Result
 from oedcone.report.statement import statement
 from oedcone.search import driver
 from oedcone.search.plan import cross_check_methods, plan
-from oedcone.solvers.base import Solver
+from oedcone.search.priors import CheckedPrior, check_prior
+from oedcone.solvers.base import Control, Solver
 from oedcone.solvers.conic.scope import Form
 from oedcone.solvers.methods import Method, resolve
 from oedcone.tracebacks import public_class, warn
@@ -121,6 +125,8 @@ class Problem(Displayed):
     array([2, 0, 2, 0, 2])
     """
 
+    _checked_prior: CheckedPrior | None = None
+
     def __init__(
         self,
         space: Space | TableLike,
@@ -132,14 +138,30 @@ class Problem(Displayed):
     ) -> None:
         with one_blas_thread():
             experiment = declare_experiment(space, model, existing)
-            self._model = model
+            self._model, self._existing = model, snapshot(existing, experiment)
             self._compiled = _compile(experiment, criterion, constraints, runs, is_exact=True)
 
     @staticmethod
-    def _of(model: Model, compiled: CompiledProblem) -> Problem:
+    def _of(model: Model, existing: object, compiled: CompiledProblem) -> Problem:
         problem = object.__new__(Problem)
-        problem._model, problem._compiled = model, compiled
+        problem._model, problem._existing, problem._compiled = model, existing, compiled
         return problem
+
+    def _checked(self, control: Control | None = None) -> CheckedPrior:
+        """The problem to solve: as it was declared, or with more scenarios for its prior."""
+        model = self._model
+        if not isinstance(model, ModelWithTheta) or model._scenarios.rule is None:
+            return CheckedPrior(self._compiled)
+        if self._checked_prior is not None:
+            return self._checked_prior
+
+        def declare(rule: Discretisation) -> Experiment:
+            return declare_experiment(self.space, model._under(rule), self._existing)
+
+        checked = check_prior(self._compiled, model._scenarios.rule, declare, control or Control())
+        if checked.is_complete:
+            self._checked_prior = checked
+        return checked
 
     @classmethod
     def from_regressors(
@@ -270,8 +292,8 @@ class Problem(Displayed):
 
         The rows are divided by any standard deviations, so that a run at candidate i has the
         information FᵢᵀFᵢ. For a nonlinear model they are the derivatives of the mean. The array is
-        read-only. It is m×n, or m×r×n for r responses, and a `Prior` adds a first axis of
-        scenarios. A Dask array stays a Dask array.
+        read-only. It is m×n, or m×r×n for r responses, and a `Prior` adds a first axis for
+        the rows of its table. A Dask array stays a Dask array.
 
         Examples
         --------
@@ -291,6 +313,9 @@ class Problem(Displayed):
 
     def replace(self, **parts: Unpack[Parts]) -> Problem:
         """Make a copy of the problem with some parts changed.
+
+        The copy is what declaring it afresh would give. `existing` runs count as they were given,
+        whatever has happened to their table or file since.
 
         Parameters
         ----------
@@ -315,11 +340,11 @@ class Problem(Displayed):
                 raise unknown("part", name, list(Parts.__annotations__), " of a problem")
         specification = self._compiled.specification
         experiment = specification.experiment
-        model = parts.get("model", self._model)
+        model, existing = parts.get("model", self._model), parts.get("existing", self._existing)
         with one_blas_thread():
             if parts.keys() & {"space", "model", "existing"}:
-                existing = parts.get("existing", experiment.existing)
                 experiment = declare_experiment(parts.get("space", self.space), model, existing)
+                existing = snapshot(existing, experiment)
             compiled = _compile(
                 experiment,
                 parts.get("criterion", specification.criterion),
@@ -327,7 +352,7 @@ class Problem(Displayed):
                 parts.get("runs", specification.runs),
                 is_exact=specification.is_exact or "runs" in parts,
             )
-        return self._of(model, compiled)
+        return self._of(model, existing, compiled)
 
     def relaxed(self) -> Problem:
         """Make a copy of an exact problem in which fractions of runs are allowed.
@@ -348,7 +373,7 @@ class Problem(Displayed):
         >>> (4 * four_runs.relaxed().solve().weights).round(2)
         array([1.33, 0.  , 1.33, 0.  , 1.33])
         """
-        return self._of(self._model, self._compiled.relaxed())
+        return self._of(self._model, self._existing, self._compiled.relaxed())
 
     def solve(
         self,
@@ -365,6 +390,9 @@ class Problem(Displayed):
         possible. The search ends once that is proven to be at least 1 − `tol`. If it ends sooner,
         at a limit or at Ctrl-C, the best design so far comes back with its true bound and a
         `ConvergenceWarning`.
+
+        A `Prior` of distributions is first checked against a finer rule. If its scenarios are too
+        few for the model, more are taken, or a `SpecificationWarning` gives the error.
 
         Parameters
         ----------
@@ -407,7 +435,8 @@ class Problem(Displayed):
         >>> result.weights.round(3)
         array([0.333, 0.   , 0.333, 0.   , 0.333])
         """
-        result = self._solve(resolve(method), tol, time_limit, seed, progress)
+        result, doubt = self._solve(resolve(method), tol, time_limit, seed, progress)
+        _warn_of(doubt)
         if not result.is_optimal:
             warn(
                 f"{result.method} stopped ({result.stop_reason}) with an efficiency of at least"
@@ -423,10 +452,15 @@ class Problem(Displayed):
         time_limit: float | None,
         seed: int = 0,
         progress: Progress = None,
-    ) -> Result:
+    ) -> tuple[Result, str | None]:
+        """Return the result, and any doubt about the scenarios for which it holds."""
         with controlled_solve(tol, time_limit, seed, progress) as control, one_blas_thread():
-            compiled, design = driver.solve(self._compiled, solver, control)
-            return Result._of(compiled, design, control.tol, control.history)
+            checked = self._checked(control)
+            compiled, design = driver.solve(checked.compiled, solver, control)
+            result = Result._of(compiled, design, control.tol, control.history)
+            if not (checked.is_complete or result.is_optimal):
+                return result, None  # The solve was cut short too, and says so itself.
+            return result, checked.doubt_about(compiled, design.index, design.weights)
 
     def evaluate(
         self, design: DesignLike, *, tol: float = 1e-6, **options: Unpack[ReadOptions]
@@ -463,9 +497,12 @@ class Problem(Displayed):
         """
         tol = check_tol(tol)
         with one_blas_thread():
-            placed = match_design(design, self._compiled.experiment, "The design", options)
-            evaluation = Evaluation.of_given(self._compiled, placed)
-            certificate = Certificate(evaluation, self._compiled.reference)
+            checked = self._checked()
+            compiled = checked.compiled
+            placed = match_design(design, compiled.experiment, "The design", options)
+            evaluation = Evaluation.of_given(compiled, placed)
+            certificate = Certificate(evaluation, compiled.reference)
+        _warn_of(checked.doubt)
         broken = "; ".join(evaluation.violations)
         reason = f"infeasible: it breaks {broken}" if broken else "scored as given"
         return Result(evaluation, certificate, tol, "evaluate", reason, [])
@@ -548,14 +585,16 @@ class Problem(Displayed):
         >>> problem.cross_check().agree
         True
         """
-        with controlled_solve(tol, time_limit, 0, False), one_blas_thread():
-            program = self._compiled.program
+        with controlled_solve(tol, time_limit, 0, False) as control, one_blas_thread():
+            checked = self._checked(control)
+            program = checked.compiled.program
+        _warn_of(checked.doubt)
         absent = None
         if methods is None:
             solvers, absent = cross_check_methods(program)
         else:
             listed = [methods] if isinstance(methods, str | Solver) else methods
-            solvers = [resolve(m) or plan(self._compiled).solver for m in listed]
+            solvers = [resolve(m) or plan(checked.compiled).solver for m in listed]
             kinds = {solver.kind for solver in solvers}
             if len(kinds) == 1:
                 absent = f"Only {kinds.pop()} methods were asked for."
@@ -568,7 +607,7 @@ class Problem(Displayed):
             started = time.perf_counter()
             found: Result | Exception
             try:
-                found = self._solve(solver, tol, time_limit)
+                found, _ = self._solve(solver, tol, time_limit)
             except (InfeasibleError, NotEstimableError):
                 raise  # The fault is the problem's, not the method's.
             except Exception as error:
@@ -593,7 +632,8 @@ class Problem(Displayed):
         'working-set'
         """
         with one_blas_thread():
-            return Plan(self._compiled.program, plan(self._compiled))
+            compiled = self._checked().compiled
+            return Plan(compiled.program, plan(compiled))
 
     def to_cvxpy(self, form: Form | None = None) -> CvxpyModel:
         """Write the problem as a cvxpy model, to read or to extend with constraints of your own.
@@ -623,10 +663,17 @@ class Problem(Displayed):
         False
         """
         with one_blas_thread():
-            return CvxpyModel(self._compiled, form)
+            checked = self._checked()
+            _warn_of(checked.doubt)
+            return CvxpyModel(checked.compiled, form)
 
     def _blocks(self) -> list[Block]:
         return statement(self._compiled.specification, self._model)
+
+
+def _warn_of(doubt: str | None) -> None:
+    if doubt is not None:
+        warn(doubt, SpecificationWarning)
 
 
 def _compile(

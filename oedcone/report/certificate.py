@@ -10,22 +10,26 @@ constant yᵀb keeps the threshold at its customary level. See docs/mathematics.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from oedcone.compiler.compiled import CompiledProblem
 from oedcone.compiler.constraint_rows import row_prices
+from oedcone.compiler.translation import Objective
 from oedcone.core import certificate as core
 from oedcone.core.certify import CertifiedDesign
 from oedcone.core.expansion import gradient_witness
 from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import Array
+from oedcone.core.regressors import Regressors
 from oedcone.core.threads import one_blas_thread
 from oedcone.display.blocks import Block, Displayed, Facts, Heading, number
 from oedcone.display.wording import listing
 from oedcone.errors import SolverError
 from oedcone.language.criteria import SingleCriterion
+from oedcone.language.multiobjective import Maximin
 from oedcone.report.by_constraint import ByConstraint, Price
 from oedcone.report.evaluation import Evaluation, frozen
 from oedcone.tracebacks import public_class
@@ -41,6 +45,9 @@ SAME_BOUND = 1e-12
 
 SAME_BOUND_IN_RUNS = 1 - 1e-6
 """The same in an exact problem: just under one run, as its bounds are rounded to whole runs."""
+
+IDLE_OBJECTIVE = 1e-6
+"""An objective with a smaller multiplier does not bind: a barrier leaves none at exactly 0."""
 
 
 @public_class
@@ -141,19 +148,26 @@ class Certificate(Displayed):
 
     @cached_property
     def sensitivity(self) -> NDArray[np.float64]:
-        """The sensitivity dᵢ = tr(AᵢW) of each candidate: how useful more weight there would be."""
+        """The sensitivity dᵢ = tr(AᵢW) at each point of `Result.space`.
+
+        It says how useful more weight there would be.
+        """
+        if not self._is_on_points_of_design:
+            return frozen(self._scale * self._sensitivity_on_points_of_design())
         return frozen(self._scale * self._unscaled_sensitivity[: len(self._compiled.experiment)])
 
     @cached_property
     def reduced_sensitivity(self) -> NDArray[np.float64]:
-        """The sensitivity of each candidate, less a charge for what it uses of the constraints.
+        """The sensitivity at each point, less a charge for what it uses of the constraints.
 
-        Each constraint charges its multiplier times the candidate's use beyond the limit. Bounds
+        Each constraint charges its multiplier times the point's use beyond the limit. Bounds
         on single weights charge nothing. Under constraints, this takes the place of the
         sensitivity in the equivalence theorem.
         """
-        reduced = self._unscaled_reduced_sensitivity()[: len(self._compiled.experiment)]
-        return frozen(self._scale * (reduced + self._priced_limits))
+        if self._is_on_points_of_design:
+            return frozen(self._reduced_on_own_points())
+        charges = self._charges_on_points_of_design() - self._priced_limits
+        return frozen(self.sensitivity - self._scale * charges)
 
     @property
     def threshold(self) -> float:
@@ -176,10 +190,13 @@ class Certificate(Displayed):
     def multipliers(self) -> ByConstraint[Price]:
         """The Lagrange multiplier of each constraint, in the units of the sensitivity.
 
-        Each has the sign and the shape of the constraint's entry in `Result.shadow_prices`.
+        Each has the shape of the constraint's entry in `Result.shadow_prices`, and is a fixed
+        multiple of it. The exception is a linear constraint beside `maximin` or `efficiency`: its
+        multiplier holds the optima behind the efficiencies fixed, and its price lets them move.
         """
         factor = self._scale * self._prices.trace_bound / self._total_exponent
-        return ByConstraint({name: factor * price for name, price in self._shadow_prices.items()})
+        multipliers = {name: factor * price for name, price in self._direct_prices.items()}
+        return ByConstraint._of(multipliers, self._compiled.specification.constraints)
 
     def verify(self) -> float:
         """Derive the efficiency bound again from the regressors.
@@ -229,7 +246,14 @@ class Certificate(Displayed):
         is_proof = self.is_proof
         if self._shows_optimal(tol):
             return "optimal design" if is_proof else "design, optimal as far as the search shows"
+        if self._knows_better_design(tol):
+            return "design, not optimal"
         return "design, not proven optimal" if is_proof else "design, not shown to be optimal"
+
+    def _knows_better_design(self, tol: float) -> bool:
+        """Whether the design behind the bound is a feasible one that beats this by over `tol`."""
+        log_ratio = self._evaluation.log_value - self._certified.log_value
+        return not self._ignores and log_ratio < math.log1p(-tol)
 
     @cached_property
     def _by_own_gradient(self) -> "Certificate | None":
@@ -289,6 +313,43 @@ class Certificate(Displayed):
         """d − Bᵀy at the solver's scale."""
         return self._program.polytope.reduced(self._unscaled_sensitivity, self._prices.multipliers)
 
+    def _reduced_on_own_points(self) -> Array:
+        """The reduced sensitivity at the points over which the bound was taken."""
+        reduced = self._unscaled_reduced_sensitivity()[: len(self._compiled.experiment)]
+        return np.asarray(self._scale * (reduced + self._priced_limits))
+
+    @property
+    def _is_on_points_of_design(self) -> bool:
+        """Whether the bound was taken over the very list of points on which the design lies."""
+        return self._compiled.experiment.table is self._evaluation.compiled.experiment.table
+
+    def _sensitivity_on_points_of_design(self) -> Array:
+        """d at the solver's scale, where the design has another list of points than the bound."""
+        experiment = self._evaluation.compiled.experiment
+        total = np.zeros(len(experiment))
+        for (_, scenario), factor in zip(
+            self._compiled.term_keys, self._witness.factors, strict=True
+        ):
+            rows = Regressors(experiment.rows[scenario]).take(np.arange(len(experiment)))
+            whitened = self._compiled.experiment.basis(scenario).whiten(rows)
+            total += np.square(whitened @ factor).sum(axis=(1, 2))
+        return total
+
+    def _charges_on_points_of_design(self) -> Array:
+        """Bᵀy at the solver's scale, on those points.
+
+        Both lists start with the candidates, so the constraints' rows have the same numbers.
+        """
+        compiled, other = self._compiled, self._evaluation.compiled
+        size = len(other.experiment)
+        charges = np.zeros(size)
+        for rows, other_rows, multipliers in zip(
+            compiled.on_weights, other.on_weights, self._row_multipliers(), strict=True
+        ):
+            charged = rows.split.general[rows.split.general < len(other_rows.rhs)]
+            charges += (multipliers[charged] @ other_rows.matrix[charged])[:size]
+        return charges * (compiled.runs / other.runs)
+
     @property
     def _priced_limits(self) -> float:
         """yᵀb at the solver's scale."""
@@ -301,21 +362,60 @@ class Certificate(Displayed):
 
     @cached_property
     def _shadow_prices(self) -> dict[str, Price]:
-        """d log(value) / d(right-hand side) for each constraint, in the user's order."""
+        """d log(value) / d(right-hand side) for each constraint, in the user's order.
+
+        An efficiency is a value over its optimum, and that optimum gains from a looser linear
+        constraint too. By the envelope theorem the constraint's price falls by its price in that
+        optimum, times the multiplier of the efficiency.
+        """
+        compiled, prices = self._compiled, dict(self._direct_prices)
+        if not compiled.constraint_rows:
+            return prices
+        is_maximin = isinstance(compiled.specification.criterion, Maximin)
+        first = 0 if is_maximin else self._program.objectives.goals
+        mix = core.normalised_objective_weights(self._program, self._witness)
+        for objective, multiplier in zip(compiled.objectives[first:], mix[first:], strict=True):
+            if multiplier > IDLE_OBJECTIVE:
+                for name, price in self._prices_in_optimum_of(objective).items():
+                    prices[name] = prices[name] - float(multiplier) * price
+        return prices
+
+    def _prices_in_optimum_of(self, objective: Objective) -> dict[str, Price]:
+        """The linear constraints' prices in the optimum that an efficiency refers to."""
+        specification = self._compiled.specification
+        alone = replace(
+            specification,
+            criterion=objective.criterion,
+            constraints=dict(specification.linear),
+            is_exact=False,
+            scenario=objective.scenario,
+        )
+        with one_blas_thread():
+            optimum = self._compiled.variant(alone).reference
+        return Certificate(Evaluation.of_certified(*optimum), optimum)._linear_prices()
+
+    @cached_property
+    def _direct_prices(self) -> dict[str, Price]:
+        """The prices that the multipliers give, with the optima behind efficiencies held fixed."""
         prices = {**self._linear_prices(), **self._efficiency_prices()}
         return {name: prices[name] for name in self._compiled.specification.constraints}
 
-    def _linear_prices(self) -> dict[str, Price]:
-        """The shadow prices of the linear constraints: their multipliers, divided by tr(MW)."""
+    def _row_multipliers(self) -> list[Array]:
+        """For each linear constraint, the multipliers of its rows at the solver's scale."""
         compiled, prices = self._compiled, self._prices
-        if not compiled.constraint_rows:
-            return {}
         surplus = self._unscaled_reduced_sensitivity() - prices.threshold
         is_exact = compiled.specification.is_exact
         same_bound = SAME_BOUND_IN_RUNS / compiled.runs if is_exact else SAME_BOUND
-        row_multipliers = row_prices(
+        return row_prices(
             compiled.on_weights, self._program.polytope, prices.multipliers, surplus, same_bound
         )
+
+    def _linear_prices(self) -> dict[str, Price]:
+        """The direct prices of the linear constraints: their multipliers, divided by tr(MW)."""
+        compiled, prices = self._compiled, self._prices
+        if not compiled.constraint_rows:
+            return {}
+        row_multipliers = self._row_multipliers()
         _, runs = compiled.design(self._certified.index, self._certified.weights)
         runs_made = runs.sum()
         shadow_prices = {}

@@ -50,7 +50,7 @@ class Equivalence:
         polytope = self.shown._program.polytope
         self.is_adjusted = polytope.has_rows
         self.table = self.shown._compiled.experiment.table
-        self.sensitivity = self.shown.reduced_sensitivity
+        self.sensitivity = self.shown._reduced_on_own_points()
         self.threshold = self.shown.threshold
 
         on_same_points = self.shown._compiled is evaluation.compiled

@@ -9,6 +9,8 @@ from oedcone.compiler import diagnosis
 from oedcone.compiler.constraint_rows import ConstraintRows
 from oedcone.core.linalg import Array, largest
 from oedcone.display.blocks import Block, Displayed, Heading, Table, counted, number
+from oedcone.language.expressions import Sense
+from oedcone.language.multiobjective import Maximin
 from oedcone.report.by_constraint import Price
 from oedcone.report.certificate import Certificate, percent
 from oedcone.report.equivalence import Equivalence
@@ -191,18 +193,18 @@ def _about_constraints(evaluation: Evaluation, certificate: Certificate) -> list
     compiled = evaluation.compiled
     prices = certificate._shadow_prices
     statuses: dict[str, str] = {}
-    limits: dict[str, object] = {}
+    limits: dict[str, tuple[Sense, object]] = {}
     for rows in compiled.on_weights:
         statuses[rows.name] = _linear_status(rows, evaluation)
-        limits[rows.name] = rows.constraint.right
+        limits[rows.name] = rows.constraint.sense, rows.constraint.right
     for name, constraint in compiled.specification.efficiency_constraints.items():
         statuses[name] = "binds" if prices[name] < -BINDING_PRICE else "slack"
-        limits[name] = constraint.level
+        limits[name] = ">=", constraint.level
     if not statuses:
         return []
     lines = []
     for name, status in statuses.items():
-        price, gain = _price_and_gain(prices[name], limits[name])
+        price, gain = _price_and_gain(prices[name], *limits[name])
         lines.append((name, "broken" if name in evaluation.violations else status, price, gain))
     table = pd.DataFrame(lines, columns=["constraint", "status", "shadow price", "1% looser gains"])
     where = "the approximate optimum" if compiled.specification.is_exact else "the optimum"
@@ -210,6 +212,15 @@ def _about_constraints(evaluation: Evaluation, certificate: Certificate) -> list
         f"A shadow price is d log(value) / d(right-hand side) at {where}, summed over a"
         " constraint's rows."
     )
+    specification = compiled.specification
+    has_efficiencies = specification.efficiency_constraints or isinstance(
+        specification.criterion, Maximin
+    )
+    if has_efficiencies and specification.linear:
+        note += (
+            " A looser constraint also raises the optima that the efficiencies refer to, so it can"
+            " lower the value, even where it is slack."
+        )
     return [Heading("Constraints"), Table(table), note]
 
 
@@ -222,16 +233,20 @@ def _linear_status(rows: ConstraintRows, evaluation: Evaluation) -> str:
     return "binds" if len(excess) == 1 else f"binds at {binding:,} of {len(excess):,}"
 
 
-def _price_and_gain(price: Price, limit: object) -> tuple[str, str]:
+def _price_and_gain(price: Price, sense: Sense, limit: object) -> tuple[str, str]:
     """Write a constraint's total price, and the gain from loosening its right-hand side by 1%."""
     if isinstance(limit, dict):
         limit = list(limit.values())
     # An expression on the right-hand side has no limit to loosen.
     limits = np.asarray(limit if isinstance(limit, list | float | np.ndarray) else 0.0)
     finite_limits = np.where(np.isfinite(limits), limits, 0)
-    gain = float(np.abs(np.ravel(price) * finite_limits).sum()) / 100
+    gains_from_raising = np.ravel(price) * np.abs(finite_limits) / 100
+    if sense == "==":  # Each row is moved whichever way gains.
+        gain = float(np.abs(gains_from_raising).sum())
+    else:
+        gain = float(gains_from_raising.sum()) * (1 if sense == "<=" else -1)
     total = float(np.sum(price))
-    if gain > NEGLIGIBLE_GAIN:
+    if abs(gain) > NEGLIGIBLE_GAIN:
         return number(total, 4), f"{gain:.3%}"
     if gain == 0 and abs(total) > NEGLIGIBLE_PRICE:
         return number(total, 4), ""

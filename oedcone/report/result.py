@@ -211,7 +211,9 @@ class Result(Displayed):
     @property
     def violations(self) -> ByConstraint[float]:
         """The constraints that the design breaks, by name, each with the amount it is missed by."""
-        return ByConstraint(self._evaluation.violations)
+        return ByConstraint._of(
+            self._evaluation.violations, self._compiled.specification.constraints
+        )
 
     @property
     def shadow_prices(self) -> ByConstraint[Price]:
@@ -220,6 +222,10 @@ class Result(Displayed):
         A price is the derivative of log(`value`) at the optimum, so it is 0 for a constraint that
         does not bind. It has the shape of the right-hand side: a number, a Series or an array. For
         an exact problem the prices are those of the best approximate design.
+
+        Under `maximin` or `efficiency`, a linear constraint also moves the optima that the
+        efficiencies refer to. Its price includes that, so it can have either sign, and need not be
+        0 where the constraint is slack. Those optima are solved again when prices are first read.
 
         Examples
         --------
@@ -231,7 +237,8 @@ class Result(Displayed):
         >>> round(problem.solve().shadow_prices["cap"], 3)
         1.875
         """
-        return ByConstraint(self._certificate._shadow_prices)
+        constraints = self._compiled.specification.constraints
+        return ByConstraint._of(self._certificate._shadow_prices, constraints)
 
     @property
     def method(self) -> str:
@@ -404,8 +411,9 @@ class Result(Displayed):
         Parameters
         ----------
         points : Space, table or array_like, optional
-            Where to predict. A model with one factor also takes a list of its values. The default
-            is `space`.
+            Where to predict: any table with a column for each factor, or a dict or a Series that
+            holds one point. A model with one factor also takes its value or a list of values. The
+            default is `space`.
         runs : float, optional
             The number of new runs, divided according to the weights. The default is the number
             that the design or its problem has, or else 1, as in the I and G criteria.
@@ -453,7 +461,8 @@ class Result(Displayed):
             ("method", f"{self.method}: {self.stop_reason}"),
         ]
         falls_short = self.is_feasible and not self.is_optimal
-        if falls_short and specification.is_exact and certificate.is_proof:
+        is_unfinished = certificate._certified.efficiency_bound < 1 - self._tol
+        if falls_short and is_unfinished and specification.is_exact and certificate.is_proof:
             facts.append(("note", "the proof is unfinished, which is normal for large problems"))
         if certificate.ignores:
             added = counted(len(certificate.ignores), "added constraint")
@@ -468,9 +477,14 @@ class Result(Displayed):
             compared = ""
         elif specification.runs == "free":
             compared = " against all exact designs"
+        elif self._compiled.experiment.existing_runs:
+            compared = f" against all ways to add {counted(int(self._compiled.runs), 'run')}"
         else:
             compared = f" against all designs of {specification.runs} runs"
-        basis = "proven" if self._certificate.is_proof else "from a search of the region"
+        if not self._certificate.is_proof:
+            basis = "from a search of the region"
+        else:  # Beside "not proven optimal", a bare "proven" would read as a contradiction.
+            basis = "proven" if self.is_optimal else "a guaranteed lower bound"
         return f"at least {percent(self.efficiency_bound)}{compared} ({basis})"
 
     def _describe_criterion(self) -> str:

@@ -19,6 +19,7 @@ from oedcone.display.blocks import Block, Displayed, Heading, Table, counted
 from oedcone.errors import InfeasibleError, SolverError, SpecificationError, UnsupportedError
 from oedcone.report.certificate import Certificate
 from oedcone.report.evaluation import Evaluation
+from oedcone.report.progress import check_tol
 from oedcone.report.result import Result
 from oedcone.solvers.base import Control
 from oedcone.solvers.conic.scope import FORMS, Form, form_refusal
@@ -67,6 +68,8 @@ class CvxpyModel(Displayed):
         self.weights = self._formulation.weights
         if compiled.runs_are_free:  # The last weight stands for the runs that are not made.
             self.weights = self.weights[:-1]
+        # All problems share the variables. This is what `result` left in them for another problem.
+        self._left_by_other_problem: object = None
 
     def result(
         self, extra: Additions = None, *, solver: str | None = None, tol: float = 1e-6
@@ -74,7 +77,7 @@ class CvxpyModel(Displayed):
         """Solve the model, and return its design with a bound on the efficiency.
 
         If the model already has a solution, and neither new constraints nor a `solver` are given,
-        that solution is used.
+        that solution is used. Constraints that were passed to an earlier call do not carry over.
 
         The bound compares with the best design under the problem's declared constraints alone. It
         stays true under added constraints, and falls short of 1 by what they cost.
@@ -110,6 +113,7 @@ class CvxpyModel(Displayed):
         """
         from oedcone.solvers.conic.model import extended
 
+        tol = check_tol(tol)
         control = Control(tol)
         compiled = self._compiled
         problem = extended(self.problem, extra)
@@ -149,15 +153,21 @@ class CvxpyModel(Displayed):
         """Read the weights and the duals, after solving `problem` if that is still to be done."""
         from oedcone.solvers.conic import backend
 
-        # Weights in our own unsolved problem come from one that the user has built from it.
-        is_solved = problem.status is not None or (
-            problem is self.problem and self.weights.value is not None
-        )
+        (variable,) = self.weights.variables()
+        if problem is self.problem:  # Its weights may come from one that the user built from it.
+            held = variable.value
+            is_solved = held is not None and held is not self._left_by_other_problem
+        else:
+            is_solved = problem.status is not None
+            if is_solved:  # Another problem may have overwritten the variables since.
+                problem.unpack(problem.solution)
         stop_reason = CONVERGED
         try:
             if solver is not None or not is_solved:
                 default = "CLARABEL" if self._compiled.program.runs is None else "SCIP"
                 stop_reason = backend.solve(problem, solver or default, {}, control)
+            if problem is not self.problem:
+                self._left_by_other_problem = variable.value
             return self._formulation.solution(stop_reason)
         except SolverError as error:
             if "infeasible" in f"{error} {problem.status}":

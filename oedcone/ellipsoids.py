@@ -189,7 +189,7 @@ def enclosing_ellipsoid(
     if q == 0 and not centred:  # The design's value is the (n + 1)th root of det Cov, not the nth.
         log_design_mean *= (n + 1) / n
     log_gap = max(0.0, -math.log(n) - log_design_mean - log_mean(log_eigenvalues, q))
-    log_ratio = log_gap + rounding / n
+    log_ratio = log_gap + rounding
     if q == 0:  # The volume is proportional to φ_0(H) to the power −n/2.
         log_ratio *= n / 2
     log_unit_ball = n / 2 * math.log(math.pi) - math.lgamma(n / 2 + 1)
@@ -239,13 +239,13 @@ def _centre_of(witness: Array) -> Array:
 def _scaled_to_enclose(shape: Array, offsets: Array) -> tuple[Array, float]:
     """Scale the shape to just hold all points, even when `contains` rounds against them.
 
-    Also return the largest allowance for rounding, at the scale of the given shape.
+    Also return the largest allowance for rounding, as a share of the form's limit of 1.
     """
     n = len(shape)
     # The error of a quadratic form grows with n and with the sum of the sizes of its terms.
     rounding = 4 * (n + 2) * EPS * _quadratic_form(np.abs(offsets), np.abs(shape))
     farthest = (_quadratic_form(offsets, shape) + rounding).max()
-    return shape / farthest, float(rounding.max())
+    return shape / farthest, float(rounding.max() / farthest)
 
 
 def _log_eigenvalues(shape: Array) -> Array:

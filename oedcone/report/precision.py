@@ -7,10 +7,12 @@ avoids forming XᵀX and also tells which functions a singular design cannot est
 """
 
 import numbers
+from collections.abc import Mapping, Sequence
 from typing import cast
 
 import numpy as np
 import pandas as pd
+from narwhals.dependencies import is_into_dataframe
 from numpy.typing import NDArray
 
 from oedcone.compiler.experiment import Experiment
@@ -69,13 +71,24 @@ def prediction_variance(
 
 def _table_of(points: SpaceLike, experiment: Experiment) -> pd.DataFrame:
     """The user's points as a table, once the model is known to apply away from its candidates."""
-    factors = experiment.fitted.factors
-    values = cast("Array", points)  # np.ndim takes anything, and one dimension can be iterated.
-    if np.ndim(values) == 1 and len(factors) == 1 and np.isscalar(next(iter(values), None)):
-        points = {factors[0]: np.asarray(values)}
-    table = Space(points)._table
+    table = Space(_with_columns(points, experiment.fitted.factors))._table
     experiment.check_pointwise()
     return table
+
+
+def _with_columns(points: object, factors: Sequence[str]) -> SpaceLike:
+    """Rewrite a single point, or the bare values of a single factor, as a dict of columns."""
+    if isinstance(points, pd.Series) and points.index.isin(factors).any():
+        points = points.to_dict()  # It is a row of a table.
+    if isinstance(points, Mapping):
+        if all(pd.api.types.is_scalar(value) for value in points.values()):
+            return {name: [value] for name, value in points.items()}
+    elif len(factors) == 1 and not isinstance(points, Space) and not is_into_dataframe(points):
+        values = np.array(points, dtype=object, ndmin=1)
+        is_column = values.shape[1:] in ((), (1,))
+        if is_column and all(map(pd.api.types.is_scalar, values.flat)):
+            return {factors[0]: values.ravel().tolist()}
+    return cast("SpaceLike", points)
 
 
 def _check_runs_and_sigma(runs: float | None, sigma: float) -> None:

@@ -9,8 +9,16 @@ import numpy as np
 import pandas as pd
 
 from oedcone.core.linalg import Array
-from oedcone.display.wording import unknown
 from oedcone.errors import SpecificationError
+from oedcone.language.labels import (
+    ABSENT,
+    Bounds,
+    Labelled,
+    as_labels,
+    fall_back_on_order,
+    find,
+    positions,
+)
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -43,16 +51,30 @@ class Affine(NamedTuple):
         """Give the row numbers of these groups. `text` stands for the expression in errors."""
         if self.labels is None:
             raise SpecificationError(f"{text} has no groups to name: it needs by=.")
-        row_of = {label: row for row, label in enumerate(self.labels)}
-        for group in groups:
-            if group not in row_of:
-                raise unknown("group", group, list(row_of), f" in {text}")
-        return np.array([row_of[group] for group in groups], dtype=np.intp)
+        given = groups.given if isinstance(groups, Bounds) else None
+        wanted = as_labels(list(groups)) if given is None or given.labels is None else given.labels
+        if given is not None and given.is_ordered:
+            fits = (find(self.labels, wanted) != ABSENT).all()
+            if not fits and fall_back_on_order(wanted, self.labels, f"the bound on {text}"):
+                return np.arange(self.length)
+        return positions(self.labels, wanted, text)
+
+    def matched(self, numbers: Labelled, table: pd.DataFrame, text: str) -> Array:
+        """Put a user's numbers in the order of the rows, by label if both have labels."""
+        if self.labels is None:
+            return numbers.by_position(table, text)
+        return numbers.for_groups(self.labels, text)
+
+    def unlabelled(self) -> Affine:
+        """The same rows, known by their positions alone."""
+        return self._replace(labels=None)
 
     def broadcast(self, length: int, text: str) -> Affine:
         """Repeat a single row `length` times, as NumPy would, and refuse any other mismatch."""
         check_length(self.constant, length, text)
-        return self if self.length == length else self.take(np.zeros(length, dtype=np.intp))
+        if self.length == length:
+            return self
+        return self.unlabelled().take(np.zeros(length, dtype=np.intp))
 
 
 def check_length(values: Array, rows: int, text: str) -> Array:

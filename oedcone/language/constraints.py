@@ -35,6 +35,8 @@ weights: Expression = PerCandidate(
     - `weights["dose > 50"] <= 0.1` limits each such candidate; `share` would limit their sum.
     - `A @ weights <= b` states any linear constraints, with a dense or sparse matrix A.
 
+    A pandas Series goes by position here too, with a warning if its index shows another order.
+
     A space with an `Interval` has no fixed list of candidates, so use `share` and `mean` there.
 
     See Also
@@ -107,14 +109,15 @@ def share(
         per candidate; or a function of the table of points. By default, all of them do.
     by : str or list of str, optional
         Columns of the space whose levels divide the candidates into groups. There is then one
-        share per group, each as a fraction of all the runs.
+        share per group, each as a fraction of all the runs. Numbers that differ by rounding alone
+        are one level.
 
     Returns
     -------
     Expression
         Compare it by `<=`, `>=` or `==` to get a constraint. With `by`, the bound is one number
-        for every group; or a dict for some of them, whose keys are tuples if there are several
-        columns; or a list, in the order in which the groups first appear in the space.
+        for every group; or a dict or a Series for some of them, whose labels are tuples if there
+        are several columns; or a list, in the order in which the groups first appear in the space.
 
     Raises
     ------

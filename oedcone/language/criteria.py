@@ -22,6 +22,7 @@ from oedcone.display.wording import show
 from oedcone.errors import SpecificationError
 from oedcone.language.argument_types import NumbersLike, SupportsArray
 from oedcone.language.arguments import real_array
+from oedcone.language.labels import column_labels
 from oedcone.language.spaces.space import Space, SpaceLike
 from oedcone.tracebacks import public_class
 
@@ -37,6 +38,7 @@ Subsystem: TypeAlias = (
     | set[str]
     | set[int]
     | SupportsArray
+    | Mapping[str, SupportsFloat]
     | Sequence[str | SupportsFloat | SupportsArray | Sequence[SupportsFloat]]
 )
 """What to estimate: the names or positions of parameters and terms, or the matrix K."""
@@ -100,7 +102,8 @@ class Phi(SingleCriterion):
         What to estimate; by default, all the parameters. Give the names of parameters or terms,
         or the positions of parameters. For linear combinations Kᵀθ of the parameters θ, give the
         matrix K, with a row per parameter and a column per combination. The rows of a DataFrame
-        may be labelled with parameters' names. A flat list of integers always means positions.
+        may be labelled with parameters' names, and so may a Series or a dict that holds a single
+        combination. A flat list of integers always means positions.
 
     Raises
     ------
@@ -139,9 +142,13 @@ class Phi(SingleCriterion):
         if isinstance(p, bool) or not isinstance(p, numbers.Real) or not float(p) <= 1:
             raise SpecificationError(f"Phi(p) needs a number p ≤ 1: got {p!r}.")
         self._p = float(p)
+        if isinstance(of, Mapping):
+            of = pd.Series(of)
+        if isinstance(of, pd.Series) and _holds_coefficients(of):
+            of = of.to_frame()
         self._of = None if of is None else _checked_subsystem(of)
         self._rows = ()
-        if isinstance(of, pd.DataFrame) and not isinstance(of.index, pd.RangeIndex):
+        if isinstance(of, pd.DataFrame) and _names_parameters(of.index):
             self._rows = tuple(of.index)
 
     def _key(self) -> tuple[Hashable, ...]:
@@ -333,7 +340,8 @@ class c(SingleCriterion):
         What to estimate, in one of these forms:
 
         - the name of a parameter, as in `Problem.parameters`;
-        - a dict, or a Series with labels, of coefficients by name, with 0 for those left out;
+        - coefficients by name, with 0 for those left out: a dict, a Series with labels, or a table
+          of one row or one column;
         - the vector c, with one coefficient per parameter;
         - for `GLM`, `Nonlinear` and `ODE` models, a function that takes parameters by name. Then
           c is its gradient at the model's `theta`, as in the delta method.
@@ -376,8 +384,12 @@ class c(SingleCriterion):
     _target: str | dict[str, float] | Array | Callable[..., SupportsFloat]
 
     def __init__(self, target: Target) -> None:
-        if isinstance(target, pd.Series) and not isinstance(target.index, pd.RangeIndex):
-            target = cast("dict[str, float]", target.to_dict())
+        vector = _as_series(target)
+        if vector is not None and _names_parameters(vector.index):
+            if vector.index.has_duplicates:
+                repeated = vector.index[vector.index.duplicated()][0]
+                raise SpecificationError(f"c has more than one coefficient for {show(repeated)}.")
+            target = cast("dict[str, float]", vector.to_dict())
         if isinstance(target, Mapping):
             coefficients = real_array(list(target.values()), "The coefficients of c")
             self._target = dict(zip(target, coefficients.tolist(), strict=True))
@@ -515,6 +527,30 @@ def _hashable(argument: object) -> Hashable:
     if isinstance(argument, dict):
         return tuple(argument.items())
     return argument
+
+
+def _names_parameters(labels: pd.Index) -> bool:
+    """Whether an index says which parameters its entries belong to, as a rising range does not."""
+    return not isinstance(labels, pd.RangeIndex) or labels.step < 0
+
+
+def _holds_coefficients(of: pd.Series) -> bool:
+    """Whether a Series is a column of K. Otherwise its values are names or positions."""
+    is_by_name = any(isinstance(label, str) for label in of.index)
+    return of.dtype.kind == "f" or (is_by_name and not any(isinstance(one, str) for one in of))
+
+
+def _as_series(target: object) -> pd.Series | None:
+    """Give a Series, or a table's only column or row, with its labels. Anything else gives None."""
+    if isinstance(target, pd.Series):
+        return target
+    if isinstance(target, pd.DataFrame) and target.shape[1] == 1:
+        return target.iloc[:, 0]
+    names = column_labels(target)
+    if names is None or len(names) == 1:
+        return None
+    rows = real_array(target, "The vector c")
+    return pd.Series(rows[0], index=names) if len(rows) == 1 else None
 
 
 def _checked_subsystem(of: object) -> tuple[str | int, ...] | Array:

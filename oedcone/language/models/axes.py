@@ -7,7 +7,7 @@ points. What we learn is kept, and every later call gets just the points that we
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -27,6 +27,15 @@ FEWEST_TRIAL_POINTS = 5
 """The experiment takes at least this many, since functions may treat very few points specially."""
 
 
+class Reading(NamedTuple):
+    """A function's result as one array whose first axis is the points."""
+
+    array: Array
+
+    has_fixed_array: bool
+    """Whether it repeats, at every point, an array that had no axis for the points."""
+
+
 class PointsAxis:
     """The reader of one function's results. `what` names the function in errors.
 
@@ -38,8 +47,8 @@ class PointsAxis:
         self._order = order
         self._layout: Layout | None = None
 
-    def read(self, call: Callable[[Rows], object], m: int, *, is_distinctive: bool) -> Array:
-        """Call the function at all m points, and return one array whose first axis is the points.
+    def read(self, call: Callable[[Rows], object], m: int, *, is_distinctive: bool) -> Reading:
+        """Call the function at all m points, and put the points on the first axis.
 
         Each level of tuples, lists or dicts becomes a further axis, and a constant is repeated.
         A function may hold data of its own for each point, and so be unable to follow a change of
@@ -49,12 +58,9 @@ class PointsAxis:
         layout = self._layout
         if layout is None or not self._fits(found, layout, m):
             layout = self._layout = self._experiment(found, call, m, is_distinctive)
-        return self._arranged(found, layout, m)
-
-    @property
-    def has_fixed_array(self) -> bool:
-        """Whether the result holds an array that keeps its shape whatever the points."""
-        return _has_fixed_array(self._layout)
+        if is_distinctive and _has_fixed_array(layout):
+            layout = self._layout_of(found, m)  # This holds for these points only, so is not kept.
+        return Reading(self._arranged(found, layout, m), _has_fixed_array(layout))
 
     @property
     def has_row_per_point(self) -> bool:
@@ -71,13 +77,11 @@ class PointsAxis:
                 trial = call(np.arange(size) * m // size)
         except SpecificationError as error:
             if is_distinctive:
-                return self._layout_of(found, m)
+                return self._layout_of(found, size)  # Every array in it counts as fixed.
             raise SpecificationError(
                 f"{self._what} must work for any number of points, but at {size} of them: {error}"
             ) from error
         layout = self._layout_of(trial, size)
-        if is_distinctive and _has_fixed_array(layout):
-            return self._layout_of(found, m)
         if not self._fits(found, layout, m):
             raise SpecificationError(f"{self._what} must give a value for each of {m} points.")
         return layout
@@ -147,7 +151,7 @@ class PointsAxis:
         return np.stack(parts, axis)
 
 
-def _has_fixed_array(layout: Layout | None) -> bool:
+def _has_fixed_array(layout: Layout) -> bool:
     return any(map(_has_fixed_array, layout)) if isinstance(layout, tuple) else layout == "fixed"
 
 

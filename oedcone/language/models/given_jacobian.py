@@ -95,7 +95,7 @@ class GivenJacobian:
         """The result in shape (m, r, n), in each possible order, the documented one first."""
         (m, r), n = shape, len(self._parameters)
         with np.errstate(all="ignore"):
-            given = self._function.at_points(columns | by_name(self._parameters, theta), m)
+            given, _ = self._function.at_points(columns | by_name(self._parameters, theta), m)
         if given.dtype.kind == "c":
             raise SpecificationError("The jacobian must give real numbers.")
         if given.size != m * r * n:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from oedcone.core.linalg import Array
 from oedcone.display.wording import show, unknown
 from oedcone.errors import DesignError, SpecificationError, SpecificationWarning
-from oedcone.language.models.axes import PointsAxis, Rows
+from oedcone.language.models.axes import PointsAxis, Reading, Rows
 from oedcone.language.models.axes import as_numbers as as_numbers
 from oedcone.language.models.derivatives import ParameterValues, differentiate
 from oedcone.language.quantities import is_numeric
@@ -73,7 +73,7 @@ class UserFunction:
                 " write np.exp for math.exp and np.where for if."
             ) from error
 
-    def at_points(self, values: Mapping[str, object], m: int, *positional: Array) -> Array:
+    def at_points(self, values: Mapping[str, object], m: int, *positional: Array) -> Reading:
         """Return the result at m points, as one array whose first axis is the points.
 
         The arrays among the arguments have the points on their last axis. The function gets copies
@@ -88,8 +88,8 @@ class UserFunction:
 
     def responses(self, values: Mapping[str, object], m: int, *positional: Array) -> Array:
         """Return the result of `at_points` as an m×r array, with a column for each response."""
-        found = self.at_points(values, m, *positional)
-        if self.axis.has_fixed_array:
+        found, has_fixed_array = self.at_points(values, m, *positional)
+        if has_fixed_array:
             raise SpecificationError(
                 f"{self.what} must give a value for each of {m} points, but gives an array whose"
                 " size does not follow them. Take the factors as arguments, and return several"

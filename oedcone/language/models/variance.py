@@ -55,12 +55,12 @@ class FittedVariance:
         """
         m = len(table)
         is_distinctive = are_candidates and m != r
-        found = self._axis.read(
+        found, has_fixed_array = self._axis.read(
             lambda rows: self._evaluate(table.iloc[rows].reset_index(drop=True)),
             m,
             is_distinctive=is_distinctive,
         )
-        if are_candidates and m == r and self._axis.has_fixed_array:
+        if are_candidates and m == r and has_fixed_array:
             found = self._settle_ambiguity(found, r)
         if found.shape[1:] not in ((), (1,), (1, 1), (r,), (r, r)):
             forms = "one number" if r == 1 else f"one number, {r} numbers or a {r}×{r} matrix"

@@ -109,6 +109,10 @@ def test_variances_by_position_say_nothing_of_as_many_other_points():
     assert problem.regressors == approx(np.ones((3, 1)))
     with pytest.raises(oed.SpecificationError, match="off the list"):
         problem.evaluate({"x": [4, 5, 6]})
+    fitted = problem.model._fit(problem.space)
+    with pytest.raises(oed.SpecificationError, match="off the list"):
+        fitted.information(pd.DataFrame({"x": [4, 5]}))
+    assert fitted.information(problem.space._table)[0] == approx(np.ones((3, 1, 1)))
 
 
 @pytest.mark.parametrize("m", [2, 100])

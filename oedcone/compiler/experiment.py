@@ -15,6 +15,7 @@ from oedcone.display.wording import candidate
 from oedcone.errors import SpecificationError
 from oedcone.language.models.model import FittedModel
 from oedcone.language.models.pointwise import AnchoredModel
+from oedcone.language.quantities import with_further_points
 from oedcone.language.spaces.space import Space
 
 Predictions = list[tuple[Regressors, Array | None]]
@@ -86,7 +87,8 @@ class Experiment:
         wider = copy(self)
         pairs = zip(self.rows, self.information(more), strict=True)
         wider.rows = [np.concatenate([np.asarray(rows), added]) for rows, added in pairs]
-        wider.table = pd.concat([self.table, more], ignore_index=True)[self.table.columns]
+        listed = len(self.space) if self.space._region is None else None
+        wider.table = with_further_points(self.table, more, listed)
         vars(wider).pop("candidates", None)
         if searched:
             grown = zip(self.candidates, wider.rows, strict=True)

@@ -9,10 +9,13 @@ from oedcone.core.linalg import EPS, Array
 from oedcone.core.regressors import is_dask
 from oedcone.display.blocks import Block, Heading
 from oedcone.display.wording import show
-from oedcone.errors import SpecificationError
+from oedcone.errors import SpecificationError, SpecificationWarning
 from oedcone.language.models.model import FittedModel, Model
+from oedcone.language.row_order import _ORIGINAL_INDEX, _Fingerprint, shows_another_order
 from oedcone.language.size_limits import check_parameters
 from oedcone.language.spaces.space import Space
+from oedcone.language.user_tables import plain_column, to_pandas
+from oedcone.tracebacks import warn
 
 if TYPE_CHECKING:
     import dask.array
@@ -39,13 +42,17 @@ square does not underflow, serves if every candidate has that zero."""
 class ArrayModel(Model, FittedModel):
     """Regressors F of shape (m, r, n), which are known at the candidates only.
 
-    `rows` may also be a memory map or a Dask array. `label` describes what the user gave.
+    `rows` may also be a memory map or a Dask array. `label` describes what the user gave, and
+    `index` labels its rows if that was a DataFrame.
     """
 
     is_pointwise = True  # It refuses other points itself.
 
-    def __init__(self, rows: Array, names: list[str] | None, label: str) -> None:
+    def __init__(
+        self, rows: Array, names: list[str] | None, label: str, index: pd.Index | None = None
+    ) -> None:
         self.rows = rows
+        self._index = index
         self._label = label
         self.parameters = tuple(names or (f"x{j}" for j in range(rows.shape[2])))
         self.terms = {}
@@ -53,7 +60,9 @@ class ArrayModel(Model, FittedModel):
 
     @classmethod
     def regressors(cls, given: object) -> "ArrayModel":
-        """Check the argument of `Problem.from_regressors`. A DataFrame names the parameters."""
+        """Check the argument of `Problem.from_regressors`. A table names the parameters."""
+        given = to_pandas(given)
+        index = given.index if isinstance(given, pd.DataFrame) else None
         names = None
         if isinstance(given, pd.DataFrame) and not isinstance(given.columns, pd.RangeIndex):
             names = [str(name) for name in given.columns]
@@ -66,12 +75,12 @@ class ArrayModel(Model, FittedModel):
         label = f"regressors of shape {'×'.join(map(str, rows.shape))}"
         if not is_dask(rows) and rows.size <= COPY_LIMIT:
             rows = np.array(rows, dtype=float)
-        return cls(rows[:, None, :] if rows.ndim == 2 else rows, names, label)
+        return cls(rows[:, None, :] if rows.ndim == 2 else rows, names, label, index)
 
     @classmethod
     def matrices(cls, given: object) -> "ArrayModel":
         """Check the argument of `Problem.from_information`, and factorise it into regressors."""
-        matrices = np.asarray(_numeric_array(given, "A"))
+        matrices = np.asarray(_numeric_array(to_pandas(given), "A"))
         if matrices.ndim != 3 or matrices.shape[1] != matrices.shape[2]:
             raise SpecificationError(f"A must be m×n×n: got shape {matrices.shape}.")
         _check_size(matrices, "A")
@@ -83,6 +92,13 @@ class ArrayModel(Model, FittedModel):
             raise SpecificationError(
                 f"The space must label the {self.rows.shape[0]:,} rows of the {self._label} one"
                 f" by one, but it is {space._summary()}."
+            )
+        if self._index is not None and _is_in_another_order(self._index, space._table):
+            warn(
+                "The rows of F are matched with those of the space by position, but their indexes"
+                " show different orders. Put both in one order, as with F.loc[table.index], or use"
+                " reset_index(drop=True) on both if the positions are right.",
+                SpecificationWarning,
             )
         return _LabelledArrayModel(self, space._table)
 
@@ -114,6 +130,17 @@ class _LabelledArrayModel(ArrayModel):
         return [self.rows] if table is self._table else super().information(table)
 
 
+def _is_in_another_order(index: pd.Index, table: pd.DataFrame) -> bool:
+    """Whether the index of F disagrees with the space: either of the two may have been sorted."""
+    if table.shape[1] == 0:  # Without a space, the rows of F are the candidates.
+        return False
+    if _ORIGINAL_INDEX in table.attrs:
+        own, original = _Fingerprint.of(index), _Fingerprint(*table.attrs[_ORIGINAL_INDEX])
+        if own.labels == original.labels:
+            return own.order != original.order
+    return shows_another_order(index, table)
+
+
 def _numeric_array(given: object, name: str) -> Array:
     """Convert to an array of real numbers, with no copy where none is needed."""
     try:
@@ -126,13 +153,15 @@ def _numeric_array(given: object, name: str) -> Array:
 
 
 def _as_array(given: object) -> Array:
-    """Make a sparse array dense, and masked entries NaN. A Dask array stays where it is.
+    """Make a sparse array dense, and masked or missing entries NaN. A Dask array stays as it is.
 
     These kinds are told by their attributes, so that neither Dask nor scipy.sparse is imported.
     """
     if is_dask(given):
         lazy = cast("dask.array.Array", given)
         return cast(Array, lazy.compute_chunk_sizes() if np.isnan(lazy.shape).any() else lazy)
+    if isinstance(given, pd.DataFrame) and not all(isinstance(t, np.dtype) for t in given.dtypes):
+        given = np.column_stack([plain_column(column) for _, column in given.items()])
     if np.ma.is_masked(given):
         given = np.ma.filled(cast(Array, given).astype(float), np.nan)
     array: Array = np.asarray(given.toarray() if hasattr(given, "toarray") else given)

@@ -7,12 +7,16 @@ The code is rewritten in three ways.
 - A transform that learns from its data, such as center(x) or bs(x, df=5), keeps what it learnt.
 - A truth value in arithmetic counts as 0 or 1. NumPy would read a sum of two as "or".
 
+Code that compares or rounds gets columns that forgive rounding error, as a condition does, so
+I(x > 0.3) is false at a level that is shown as 0.3.
+
 What remains may still depend on whole columns, as a rank or a user's function can. We note whether
 it is built only of parts that cannot, and leave the rest to `pointwise.py`.
 """
 
 import ast
 import functools
+import re
 from collections.abc import Callable, Collection, Mapping
 from copy import deepcopy
 from types import CodeType
@@ -21,6 +25,7 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
+from oedcone.language.forgiving import ForgivingColumn, plain
 from oedcone.language.models.term_code import TermCode
 
 LEARNING_TRANSFORMS = ("center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc")
@@ -29,6 +34,9 @@ LEARNING_TRANSFORMS = ("center", "scale", "standardize", "poly", "bs", "cr", "cs
 SAME_ON_MORE_POINTS = 1e-2
 """A summary of a region must agree to this share when every point is listed twice. A mean does,
 whereas a sum would only tell how many points we took."""
+
+_JUMPS = re.compile(r"[<>%]|[=!]=|//|\b(floor|ceil|trunc|sign|isin|between|[gl][te]|eq|ne)\(")
+"""The operations that a rounding error can tip. Forgiving takes time, so other code skips it."""
 
 _OWN_SCOPE = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 _LOGICAL_OR_SAFE = (ast.BitAnd, ast.BitOr, ast.Mult)
@@ -76,7 +84,16 @@ class FittedCode:
         if self._source in self._column_of:
             return columns[self._column_of[self._source]]
         values = {key: columns[name] for key, name in self._column_of.items()}
-        return eval(_compiled(self._source), {**scope, **self._learnt, **values})
+        return _run(self._source, {**scope, **self._learnt}, values)
+
+
+def _run(source: str, names: Mapping[str, object], columns: Mapping[str, pd.Series]) -> object:
+    """Evaluate an expression in these columns and other names."""
+    if _JUMPS.search(source):
+        columns = {key: ForgivingColumn(column) for key, column in columns.items()}
+    value = eval(_compiled(source), {**names, **columns})
+    # What C() returns passes for the column in it, and would lose its mark on being made plain.
+    return value if hasattr(value, "__formulaic_metadata__") else plain(value)
 
 
 @functools.lru_cache(maxsize=4096)
@@ -256,7 +273,7 @@ class _Rewriter:
 
     def _value(self, node: ast.expr, columns: Mapping[str, pd.Series]) -> object:
         values = {key: columns[name] for key, name in self._column_of.items() if name in columns}
-        return eval(_compiled(ast.unparse(node)), {**self._scope, **self.learnt, **values})
+        return _run(ast.unparse(node), {**self._scope, **self.learnt}, values)
 
     def _trial(self, node: ast.expr, columns: Mapping[str, pd.Series]) -> object:
         """The value of a part, or None if it fails. The whole term reports any real fault."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Iterable
 from typing import TypeAlias, cast, get_args
 
@@ -24,6 +25,8 @@ from oedcone.language.models.variance import standard_deviations
 from oedcone.language.quantities import Quantity
 from oedcone.language.spaces.space import Space
 from oedcone.tracebacks import public_class
+
+_SUMMARY = re.compile(r"\.\s*(min|max|mean|median|quantile|std|var|sum)\s*\(")
 
 Notes: TypeAlias = list[tuple[str, str]]
 """Labels and texts that tell the user how the model reads the space."""
@@ -275,7 +278,7 @@ class Linear(Model):
             formula, own_factors = CrossedFormula(mixture, process), mixture.factors
         is_mixture = isinstance(self._terms, Shorthand) and self._terms.kind == "scheffe"
         total = MixtureTotal(own_factors, space._table) if is_mixture else None
-        return FittedLinear(formula, space._table, self._variance, notes, total)
+        return FittedLinear(formula, space, self._variance, notes, total)
 
     def _fitted_with_process(
         self, space: Space, model: Linear
@@ -367,12 +370,12 @@ def _process_model(process: object) -> Linear:
 
 
 class FittedLinear(FittedModel):
-    """A `Linear` model fitted to the space whose points are `table`."""
+    """A `Linear` model fitted to a space. `total` checks the points of a mixture model."""
 
     def __init__(
         self,
         formula: FittedFormula | CrossedFormula,
-        table: pd.DataFrame,
+        space: Space,
         variance: Quantity | None,
         notes: Notes,
         total: MixtureTotal | None,
@@ -381,8 +384,10 @@ class FittedLinear(FittedModel):
         self.is_pointwise = formula.is_pointwise and variance is None
         self.synonyms = formula.synonyms
         self._formula = formula
-        self._table = table
-        self._variance = variance
+        self._table = space._table
+        self._variance = self._variance_elsewhere = variance
+        if variance is not None and space._region is None and _has_summary(variance):
+            self._variance_elsewhere = variance.as_column_of(space._table)
         self.parameters = formula.parameters
         self.terms = formula.terms
         self.factors = formula.factors
@@ -406,9 +411,15 @@ class FittedLinear(FittedModel):
 
     def weighted_rows(self, matrix: Array, table: pd.DataFrame) -> Array:
         """Divide the model matrix of these points by the standard deviations, as m×1×n."""
-        if self._variance is not None:
-            matrix = matrix / standard_deviations(self._variance, table)[:, np.newaxis]
+        variance = self._variance if table is self._table else self._variance_elsewhere
+        if variance is not None:
+            matrix = matrix / standard_deviations(variance, table)[:, np.newaxis]
         return matrix[:, None]
+
+
+def _has_summary(variance: Quantity) -> bool:
+    """Whether it is a string such as "x / x.max()", whose summary can be kept from the space."""
+    return isinstance(variance.given, str) and bool(_SUMMARY.search(variance.given))
 
 
 def _factor_notes(formula: FittedFormula | CrossedFormula) -> Notes:

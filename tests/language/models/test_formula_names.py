@@ -67,6 +67,16 @@ def test_any_name_works_in_backticks(name):
     assert problem.regressors[2] == approx([4, 16, np.log(4)])
 
 
+def test_comparisons_forgive_rounding():
+    table = {"a": [0.1, 0.2, 0.3], "b": [0.2, 0.2, 0.2]}
+    formula = "I(a + b <= 0.3) + np.where(a + b > 0.3, 1, 0) + C(3 * a == 0.6)"
+    assert declared(table, formula).regressors[:, 1:].T.tolist() == [
+        [1, 0, 0],
+        [0, 1, 1],
+        [0, 1, 0],
+    ]
+
+
 def test_similar_names_stay_apart():
     table = {"a b": [1, 2], "a_b": [3, 5], "a-b": [7, 11], MICRO: [13, 17], MU: [19, 23]}
     problem = declared(table, f"I(`a b` + 10 * a_b + 100 * `a-b`) + I({MICRO} - {MU}) - 1")

@@ -82,6 +82,14 @@ def test_points_within_the_range_keep_the_extremes_of_any_model(points):
         assert information(LINE, model, x=points) == approx(expected)
 
 
+def test_summaries_in_a_variance_and_in_a_constraint_are_those_of_the_space():
+    x = np.array([5.0, 70.0])
+    model = oed.Linear("x", variance="x / x.mean()")
+    assert information(LINE, model, x=x) == approx(moments(np.sqrt(30 / x), np.sqrt(30 * x)))
+    problem = oed.Problem(LINE, oed.Linear("x"), oed.D(), oed.share("x > x.mean()") >= 1)
+    assert problem.evaluate({"x": [31.0, 99.0]}).is_feasible
+
+
 def test_predictions_and_searches_keep_the_extremes():
     shifted = oed.Nonlinear(lambda x, a, b: a + b * (x - x.min()), {"a": 1, "b": 1})
     result = oed.Problem(LINE, shifted, oed.D()).solve()

@@ -39,8 +39,8 @@ _EXTRA_NAMES: dict[str, object] = {
 _BUILTINS = ("min", "max", "float", "int")
 """The built-in names that a formula may pass as arguments without their being taken for factors."""
 
-_SAME_MEANING = ("numpy", "math", "formulaic", "patsy", "scipy", "sympy", "pylab", "matplotlib")
-"""A log or an exp that the user imported from these packages is no rival to the formula's own."""
+_SAME_MEANING = ("numpy", "math", "formulaic", "patsy", "scipy", "sympy", "oedcone")
+"""What the user imported from these, such as log or the criterion I, is no rival to a formula's."""
 
 
 class UserNames:

@@ -111,6 +111,8 @@ def test_the_callers_names_are_not_taken_for_the_formulas_own():
     def scale(x):
         return x / 10
 
+    from oedcone import I  # noqa: F401 - The criterion is no rival to I().
+
     center = 5
     space = grid(x=[1, 2, 3])
     assert declared(space, oed.Linear("I(x - center)")).regressors[:, 1] == approx(

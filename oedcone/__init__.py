@@ -14,6 +14,7 @@ from oedcone.errors import (
 )
 from oedcone.language.constraints import count, counts, mean, share, total, weights
 from oedcone.language.criteria import A, D, E, G, I, Phi, c
+from oedcone.language.models.doses import Bolus, Infusion
 from oedcone.language.models.glm import GLM
 from oedcone.language.models.linear import Linear
 from oedcone.language.models.nonlinear import Nonlinear
@@ -32,6 +33,7 @@ __all__ = [
     "GLM",
     "ODE",
     "A",
+    "Bolus",
     "ConvergenceWarning",
     "D",
     "Design",
@@ -41,6 +43,7 @@ __all__ = [
     "G",
     "I",
     "InfeasibleError",
+    "Infusion",
     "Interval",
     "Linear",
     "Nonlinear",

@@ -1,9 +1,15 @@
-"""Models whose responses are observed from the solution of an ordinary differential equation."""
+"""Models whose responses are observed from the solution of an ordinary differential equation.
+
+The work is shared out as follows. forward_sensitivities.py states the equations, and doses.py the
+declared inputs. input_scan.py and switches.py find what was not declared. integration.py solves
+the equations once, and refinement.py repeats that until the solution is accurate.
+"""
 
 from __future__ import annotations
 
+import copy
 import numbers
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import SupportsIndex, TypeAlias, get_args
 
 import numpy as np
@@ -14,38 +20,38 @@ from oedcone.core.arguments import check_choice
 from oedcone.core.linalg import Array
 from oedcone.display import mathml
 from oedcone.display.blocks import Block, Heading
-from oedcone.display.wording import unknown
-from oedcone.errors import SpecificationError
+from oedcone.display.wording import listing, show, unknown
+from oedcone.errors import SpecificationError, SpecificationWarning
 from oedcone.language.arguments import real_array
-from oedcone.language.models.derivatives import ParameterValues, value_and_jacobian
+from oedcone.language.models.derivatives import ParameterValues, attempt, differentiate
+from oedcone.language.models.doses import Bolus, FittedDose, Infusion, read_doses
 from oedcone.language.models.forward_sensitivities import (
     InitialValueProblem,
-    IntegrationMethod,
-    IntegrationOptions,
     SensitivityEquations,
-    Trajectory,
     parameter_scales,
+    uneven,
 )
+from oedcone.language.models.integration import IntegrationMethod
 from oedcone.language.models.linearised import FunctionModel, LinearisedModel, VarianceLike
 from oedcone.language.models.prior import NamedTheta
-from oedcone.language.models.user_functions import (
-    ModelFunction,
-    UserFunction,
-    by_name,
-    points_first,
-)
+from oedcone.language.models.refinement import CheckedSolution, IntegrationOptions
+from oedcone.language.models.user_functions import ModelFunction, UserFunction, by_name
 from oedcone.language.quantities import is_numeric
 from oedcone.language.spaces.space import Space
-from oedcone.tracebacks import public_class
+from oedcone.tracebacks import public_class, warn
 
 StateIndex: TypeAlias = SupportsIndex | Sequence[int] | NDArray[np.integer | np.bool_] | slice
 """What picks the observed states from the state vector."""
 
-MIN_RTOL = 1e-13
-"""A smaller `rtol` is raised to this. SciPy itself warns below 100 times the machine precision."""
-
-MAX_CACHED_TRAJECTORIES = 4096
+MAX_CACHED_STEPS = 1_000_000
 """The cache is emptied at this size, so that a search over many conditions has bounded memory."""
+
+NEGLIGIBLE = 1e-30
+"""A state that is observed as it is, with a constant variance, tells nothing once it has fallen to
+this share of its largest value. Following it further would only cost time."""
+
+STATE_STEP = 1e-6
+"""The relative change in the states that reveals the size of the terms of an observation."""
 
 
 @public_class
@@ -69,6 +75,9 @@ class ODE(FunctionModel):
         The guessed value of each parameter, by name.
     time : str, default "time"
         The numeric factor that holds the time of the measurement, which cannot be negative.
+    doses : list of Bolus and Infusion, optional
+        Inputs that are added to the states, on top of `rhs` and `initial`. A measurement at the
+        time of a bolus is taken just after it.
     observe : int, list of int or callable, optional
         What is measured: the position of a state, a list of positions, or a function of y and then
         of factors and parameters by name. In that function, `y[j]` and the factors are arrays with
@@ -79,19 +88,27 @@ class ODE(FunctionModel):
         The method of `scipy.integrate.solve_ivp`. The first three can solve stiff systems.
     rtol : float, default 1e-10
         The relative tolerance of the integration. It is raised to at least 1e-13, or to 1e-9 if
-        `rhs` is not analytic, as when it uses `abs`.
+        `rhs` is not analytic, as when it uses `abs`. The solution is checked against one with a
+        looser tolerance, and refined until the two agree to 1e5 times `rtol`, relative to each
+        observed state at each time.
     atol : float, optional
-        The absolute tolerance. By default it is `rtol` / 100 times the size of the initial state.
+        The absolute tolerance before any refinement. By default each state has its own, which is
+        `rtol` / 10,000 times its size.
     max_step : float, optional
-        The longest step of the integration, by default 1/256 of the last time. An input that is on
-        for less than that, such as a short infusion, can be stepped over unnoticed: set `max_step`
-        below its length.
+        The longest step of the integration, by default 1/256 of the last time. Set it for an input
+        that is not in `doses` and is on for less than 1e-4 of the last time, or that is on only
+        while a state passes through a narrow range. Other jumps and pulses in `rhs` are found.
 
     Raises
     ------
     SpecificationError
         If an option is invalid, or `theta` does not give one finite number for each name. An
         equation that cannot be integrated is reported when the model meets a space in a `Problem`.
+
+    Warns
+    -----
+    SpecificationWarning
+        In a `Problem`, if the integration cannot be made accurate enough, or if `observe` jumps.
 
     Examples
     --------
@@ -118,6 +135,7 @@ class ODE(FunctionModel):
         theta: NamedTheta,
         *,
         time: str = "time",
+        doses: Bolus | Infusion | Sequence[Bolus | Infusion] = (),
         observe: StateIndex | ModelFunction | None = None,
         variance: VarianceLike | None = None,
         method: IntegrationMethod = "LSODA",
@@ -128,15 +146,21 @@ class ODE(FunctionModel):
         super().__init__(rhs, theta, variance)
         check_choice("method", method, get_args(IntegrationMethod))
         for name, value in (("rtol", rtol), ("atol", atol), ("max_step", max_step)):
-            if value is not None and not (isinstance(value, numbers.Real) and value > 0):
+            is_default = value is None and name != "rtol"
+            if not is_default and not (isinstance(value, numbers.Real) and value > 0):
                 raise SpecificationError(f"{name} must be a positive number: got {value!r}.")
         self._initial = initial if callable(initial) else real_array(initial, "The initial state")
         self._time = time
+        self._doses = read_doses(doses)
         self._observe = observe
-        self._options = IntegrationOptions(method, max(rtol, MIN_RTOL), atol, max_step)
+        self._options = IntegrationOptions(method, rtol, atol, max_step)
 
     def _fit(self, space: Space) -> FittedODE:
         return FittedODE(self, space)
+
+    def _summary(self) -> str:
+        doses = f", doses=[{listing(self._doses)}]" if self._doses else ""
+        return f"{super()._summary().removesuffix(')')}{doses})"
 
     def _blocks(self) -> list[Block]:
         return [Heading(self._summary()), mathml.formula("dy / dt = g(t, y, x, θ)")]
@@ -145,8 +169,8 @@ class ODE(FunctionModel):
 class FittedODE(LinearisedModel):
     """An `ODE` model whose functions are matched with the columns of a space.
 
-    A condition is a value for each factor that the equation or its initial state depends on.
-    Points that share a condition lie on one trajectory, which is integrated once and kept.
+    A condition is a value for each factor that the equation, its initial state or its doses depend
+    on. Points that share a condition lie on one solution, which is integrated once and kept.
     """
 
     def __init__(self, model: ODE, space: Space) -> None:
@@ -160,33 +184,110 @@ class FittedODE(LinearisedModel):
 
         all_but_time = [name for name in self._known_names if name != self._time]
         rhs = UserFunction(model._function, all_but_time, "The right-hand side", positional=2)
-        initial = UserFunction(_initial_function(model._initial), all_but_time, "The initial state")
-        self._problem = InitialValueProblem(rhs, initial, self.parameters)
-        self._observe = UserFunction(
-            _observation_function(model._observe),
-            self._known_names,
-            "The observation",
-            positional=1,
-        )
+        doses = tuple(FittedDose(dose, all_but_time) for dose in model._doses)
+        names = [*rhs.names, *(name for dose in doses for name in dose.names)]
+        initial: UserFunction | Array
+        if callable(model._initial):
+            initial = UserFunction(model._initial, all_but_time, "The initial state")
+            names += initial.names
+        else:
+            initial = model._initial
+        self._problem = InitialValueProblem(model._function, rhs, initial, doses, self.parameters)
+        observe = model._observe if callable(model._observe) else _PickedStates(model._observe)
+        self._observe = UserFunction(observe, self._known_names, "The observation", positional=1)
+        is_plain = model._variance is None and not callable(model._observe)
+        self._negligible = NEGLIGIBLE if is_plain else 0.0
 
-        self._condition_factors = self._factors_of(rhs, initial)
-        used = self._factors_of(rhs, initial, self._observe)
-        self.factors = tuple(dict.fromkeys([self._time, *used]))
-        self._last_time = float(table[self._time].max())
-        self._trajectories: dict[tuple[Hashable, ...], Trajectory] = {}
+        self._condition_factors = [n for n in dict.fromkeys(names) if n not in self.parameters]
+        used = [self._time, *self._condition_factors, *self._factors_of(self._observe)]
+        self.factors = tuple(dict.fromkeys(used))
+        times = table[self._time].to_numpy(float, na_value=np.nan)
+        self._earliest = float(times.min(where=times > 0, initial=np.inf))
+        self._last_time = float(times.max())
+        self._solutions: dict[tuple[Hashable, ...], CheckedSolution] = {}
+        self._cached_steps = 0
+        self._may_be_inaccurate = self._uses_runner_up = self._has_warned = False
+
+    def __getstate__(self) -> dict[str, object]:
+        """Leave the solutions out of pickles and copies: they are large, and can be found again."""
+        return vars(self) | {"_solutions": {}, "_cached_steps": 0}
+
+    def information(self, table: pd.DataFrame) -> list[Array]:
+        return self._checked(LinearisedModel.information, table)
+
+    def mean_gradients(self, table: pd.DataFrame) -> list[Array]:
+        return self._checked(LinearisedModel.mean_gradients, table)
+
+    def _checked(
+        self, compute: Callable[[FittedODE, pd.DataFrame], list[Array]], table: pd.DataFrame
+    ) -> list[Array]:
+        """Compute regressors, and warn if a state that could not be made accurate spoils them.
+
+        It need not: an error that is large beside a state near 0 may be small beside the others.
+        """
+        found = compute(self, table)
+        if not self._may_be_inaccurate or self._has_warned:
+            return found
+        twin = copy.copy(self)
+        twin._solutions, twin._uses_runner_up, twin._has_warned = self._solutions, True, True
+        others = attempt(compute, twin, table)
+        for k, (regressors, theta) in enumerate(zip(found, self._thetas, strict=True)):
+            other = others[k] if isinstance(others, list) else np.inf
+            errors = np.abs(regressors - other) * parameter_scales(theta)
+            sizes = np.abs(regressors * parameter_scales(theta)).max(axis=(0, 2), keepdims=True)
+            if (errors > self._options.agreement * sizes).any():
+                point = int(errors.max(axis=(1, 2)).argmax())
+                self._warn(
+                    "The equation could not be integrated accurately at"
+                    f" {self._place(self._factor_columns(table), point, theta)}: the derivatives"
+                    " change with the tolerance. An observed state may be lost in rounding error"
+                    " there, or the solution may be chaotic. Try earlier times or another method=."
+                )
+        return found
 
     def _linearise(self, columns: dict[str, Array], m: int, theta: Array) -> tuple[Array, Array]:
         solution = self._solution_at_points(columns, m, theta)
         states, sensitivities = solution[0], solution[1:]
         scales = parameter_scales(theta)
+        mean = self._observed(columns, theta, states)
+        if mean.dtype.kind == "c":
+            raise SpecificationError("The observation must give real numbers.")
+        sizes = self._observation_sizes(columns, theta, solution, mean)
 
-        def observed(values: ParameterValues) -> Array:
+        def relative(values: ParameterValues) -> Array:
             # The states move along their tangent, so differentiating this applies the chain rule.
             y = states + np.tensordot((np.array(values) - theta) / scales, sensitivities, 1)
-            found = self._observe(columns | by_name(self.parameters, values), y)
-            return points_first(found, m, self._observe.what).reshape(m, -1)
+            return np.asarray(self._observed(columns, values, y) / sizes)
 
-        return value_and_jacobian(observed, theta)
+        derivatives = differentiate(relative, theta)
+        for point, _, j in np.argwhere(derivatives.doubtful(1 / scales))[:1]:
+            self._warn(
+                f"The derivative of the observation in {self.parameters[j]!r} cannot be trusted at"
+                f" {self._place(columns, point, theta)}: observe= jumps there, or is noisy."
+            )
+        jacobian = derivatives.jacobian * sizes[..., None]
+        # Where the mean is undefined, a finite derivative must not hide that.
+        return mean, np.where(np.isfinite(mean)[..., None], jacobian, np.nan)
+
+    def _observed(self, columns: dict[str, Array], theta: ParameterValues, y: Array) -> Array:
+        """Return the responses, of shape (m, r), for the states y with a column per point."""
+        with np.errstate(all="ignore"):
+            return self._observe.responses(columns | by_name(self.parameters, theta), y.shape[1], y)
+
+    def _observation_sizes(
+        self, columns: dict[str, Array], theta: Array, solution: Array, mean: Array
+    ) -> Array:
+        """Estimate the size of the terms of each response at each point.
+
+        Derivatives are checked to within the rounding error of a function's largest value. Dividing
+        by these sizes keeps that check sharp at the points where the states are tiny.
+        """
+        moves = STATE_STEP * np.abs(solution).max(axis=0) * uneven(solution.shape[1])[:, None]
+        shifted = theta + STATE_STEP * theta * uneven(len(theta))
+        moved = attempt(self._observed, columns, shifted, solution[0] + moves)
+        with np.errstate(all="ignore"):
+            sizes = np.abs(mean) + np.abs(moved - mean) / STATE_STEP
+        return np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1.0)
 
     def _solution_at_points(self, columns: dict[str, Array], m: int, theta: Array) -> Array:
         """Return the states and then their n scaled sensitivities, in shape (1 + n, states, m)."""
@@ -197,41 +298,65 @@ class FittedODE(LinearisedModel):
         parts = []
         for rows in groups:
             condition = {name: columns[name][rows[0]] for name in self._condition_factors}
-            trajectory = self._trajectory(condition, theta, float(times[rows].max()))
-            parts.append(trajectory.at(times[rows]))
-        table_order = np.argsort(np.concatenate(groups))
-        solution = np.concatenate(parts, axis=1)[:, table_order]
-        return solution.reshape(1 + len(theta), -1, m)
+            solution = self._solution(condition, theta, float(times[rows].max()))
+            own_columns = {name: column[rows] for name, column in columns.items()}
+            observed = self._states_in_use(own_columns, theta, solution.at(times[rows])[0])
+            if not solution.make_accurate(times[rows], observed, self._negligible):
+                self._may_be_inaccurate = True
+            parts.append(solution.at(times[rows], runner_up=self._uses_runner_up))
+        return np.concatenate(parts, axis=-1)[..., np.argsort(np.concatenate(groups))]
+
+    def _states_in_use(
+        self, columns: dict[str, Array], theta: Array, y: Array
+    ) -> NDArray[np.bool_]:
+        """Find the states that the observation depends on, by making each in turn unknown."""
+        y = np.abs(y)  # Error may have left a tiny state below 0, where its logarithm is NaN too.
+        mean = attempt(self._observed, columns, theta, y)
+        blanks = (np.where(each[:, None], np.nan, y) for each in np.eye(len(y), dtype=bool))
+        trials = (attempt(self._observed, columns, theta, blank) for blank in blanks)
+        return np.array([not np.array_equal(trial, mean) for trial in trials])
 
     def _rows_by_condition(self, columns: dict[str, Array], m: int) -> list[Array]:
         """Group the positions of the points. With no factor in the equation, there is one group."""
-        names = list(self._condition_factors)
+        names = self._condition_factors
         conditions = pd.DataFrame({name: columns[name] for name in names}, index=range(m))
         grouped = conditions.groupby(names or np.zeros(m), dropna=False)
         return [np.asarray(rows) for rows in grouped.indices.values()]
 
-    def _trajectory(self, condition: dict[str, Hashable], theta: Array, until: float) -> Trajectory:
-        """Return a trajectory that reaches the time `until`, from the cache if one does."""
+    def _solution(
+        self, condition: dict[str, Hashable], theta: Array, until: float
+    ) -> CheckedSolution:
+        """Return a solution that reaches the time `until`, from the cache if one does."""
         key = (*condition.values(), *theta)
-        trajectory = self._trajectories.get(key)
-        if trajectory is None or trajectory.end < until:
+        solution = self._solutions.get(key)
+        if solution is None or solution.end < until:
             end = max(self._last_time, until) or 1.0  # The interval must not be empty.
             equations = SensitivityEquations(self._problem, condition, theta)
-            trajectory = equations.solve(end, self._options)
-            if len(self._trajectories) >= MAX_CACHED_TRAJECTORIES:
-                self._trajectories = {}
-            self._trajectories[key] = trajectory
-        return trajectory
+            solution = CheckedSolution(equations, self._earliest, end, self._options)
+            if self._cached_steps >= MAX_CACHED_STEPS:
+                self._solutions, self._cached_steps = {}, 0
+            self._solutions[key] = solution
+            self._cached_steps += solution.step_count()
+        return solution
+
+    def _place(self, columns: dict[str, Array], point: int, theta: Array) -> str:
+        """Name a point and a scenario."""
+        values = {name: column[point] for name, column in columns.items()}
+        named = values | by_name(self.parameters, theta)
+        return listing(f"{name}={show(value)}" for name, value in named.items())
+
+    def _warn(self, message: str) -> None:
+        """Warn once, however many scenarios and searches meet the same trouble."""
+        if not self._has_warned:
+            self._has_warned = True
+            warn(message, SpecificationWarning)
 
 
-def _initial_function(initial: Array | ModelFunction) -> ModelFunction:
-    """Turn a constant initial state into a function."""
-    return initial if callable(initial) else lambda: initial
+class _PickedStates:
+    """The observation of the states at some positions, or of them all. It can be pickled."""
 
+    def __init__(self, positions: StateIndex | None) -> None:
+        self._positions = slice(None) if positions is None else positions
 
-def _observation_function(observe: StateIndex | ModelFunction | None) -> ModelFunction:
-    """Turn the positions of the observed states into a function of the state."""
-    if callable(observe):
-        return observe
-    observed = slice(None) if observe is None else observe
-    return lambda y: tuple(np.atleast_2d(y[observed]))
+    def __call__(self, y: Array) -> tuple[Array, ...]:
+        return tuple(np.atleast_2d(y[self._positions]))

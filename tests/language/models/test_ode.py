@@ -5,9 +5,9 @@ import math
 import numpy as np
 import pytest
 from pytest import approx
-from scipy import integrate
 
 import oedcone as oed
+from oedcone.language.models.refinement import CheckedSolution
 
 grid, Interval = oed.Space.grid, oed.Interval
 X = np.linspace(0, 2, 9)
@@ -18,9 +18,10 @@ def rows(model, x=X):
 
 
 def test_a_stiff_ode_is_integrated_once_per_condition(monkeypatch):
-    calls, solve_ivp = [], integrate.solve_ivp
+    calls = []
     monkeypatch.setattr(
-        integrate, "solve_ivp", lambda *a, **k: calls.append(1) or solve_ivp(*a, **k)
+        "oedcone.language.models.ode.CheckedSolution",
+        lambda *arguments: calls.append(1) or CheckedSolution(*arguments),
     )
     space, theta = grid(time=np.geomspace(1e-6, 20, 30), dose=[1, 5]), {"a": 1e5, "b": 0.3}
     ode = oed.ODE(

@@ -7,7 +7,7 @@ from oedcone.compiler.compiled import CompiledProblem
 from oedcone.core.certify import CertifiedDesign
 from oedcone.core.linalg import Array
 from oedcone.language.spaces.region import Region
-from oedcone.search.sensitivity import term_rows
+from oedcone.search.sensitivity import constraint_columns, term_rows
 
 MAX_RADIUS = 0.45
 """Below half an interval, so that no cluster joins two settings of the discrete factors."""
@@ -85,7 +85,7 @@ def _flat_rows(compiled: CompiledProblem, points: pd.DataFrame) -> Array:
 def _snapped(
     region: Region, compiled: CompiledProblem, like: pd.DataFrame, centres: Array
 ) -> Array:
-    """Put centres on the grid where that hardly changes their information."""
+    """Put centres on the grid where that hardly changes their information and constraints."""
     nearest = np.round(centres * (region.grid_levels - 1)) / (region.grid_levels - 1)
     nearest = np.where(np.abs(nearest - centres) < SNAP_DISTANCE, nearest, centres)
     tables = [region.points_at(like, coordinates)[0] for coordinates in (centres, nearest)]
@@ -93,6 +93,8 @@ def _snapped(
         return centres
     before, after = (_flat_rows(compiled, table) for table in tables)
     same = np.linalg.norm(after - before, axis=1) <= SNAP_CHANGE * np.linalg.norm(before, axis=1)
+    before, after = (constraint_columns(compiled, table) for table in tables)
+    same &= (np.abs(after - before) < 1).all(axis=0)  # No condition of a constraint changes.
     return np.where(same[:, None], nearest, centres)
 
 

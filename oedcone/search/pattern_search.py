@@ -55,8 +55,8 @@ def climb(
         directions = np.vstack([np.eye(count), slanted / np.linalg.norm(slanted, axis=1)[:, None]])
         steps = np.concatenate([sign * r * directions for r in STEP_LENGTHS for sign in (1, -1)])
         owner = np.repeat(active, len(steps))
-        # Short steps near an interval's start keep a point from jumping to another peak.
-        unit = np.where(here > 0, local_scale(here), 1.0)
+        # Short steps near an interval's end keep a point from jumping to another peak.
+        unit = np.where((here > 0) & (here < 1), local_scale(here), 1.0)
         reach = (radius[:, None] * unit)[owner]
         trials = np.clip(here[owner] + reach * np.tile(steps, (len(active), 1)), 0, 1)
         if region.is_cut:
@@ -84,9 +84,7 @@ def local_maxima(
     scores = height(probes)
     high = largest(scores, HIGHEST_PROBES)
     probes = probes.iloc[high[np.argsort(-scores[high])]]
-    starts = probes.iloc[
-        region.first_in_neighbourhood(probes, 1.5 / (region.grid_levels - 1), count)
-    ]
+    starts = _apart(region, probes, 1.5 / (region.grid_levels - 1), count)
     starts = pd.concat([starts, known], ignore_index=True)
     heights = height(starts)
 
@@ -102,7 +100,16 @@ def local_maxima(
     tops = climb(region, starts, choose, lambda: False)
     order = np.argsort(-heights)
     tops = tops.iloc[order[heights[order] > level]]
-    return tops.iloc[region.first_in_neighbourhood(tops, SAME_PEAK, len(tops))]
+    return _apart(region, tops, SAME_PEAK, len(tops))
+
+
+def _apart(region: Region, points: pd.DataFrame, radius: float, most: int) -> pd.DataFrame:
+    """The first points with no earlier one nearby, on a logarithmic scale from either end.
+
+    Each end gets its own `most`, or the many points on a plateau at one would oust the other's.
+    """
+    chosen = [region.first_in_neighbourhood(points, radius, most, end) for end in (0, 1)]
+    return points.iloc[np.union1d(*chosen)]
 
 
 def _pull_inside(

@@ -120,7 +120,8 @@ def _one_variance(
 def _predictions(criterion: PredictionCriterion, experiment: Experiment, scenario: int) -> Array:
     """A few predictions that span all the others."""
     rows, _ = predictions(experiment, criterion._over, averaged=isinstance(criterion, I))[scenario]
-    if criterion._over is None and rows.size == len(experiment):
+    is_listed = criterion._over is None and experiment.space._region is None
+    if is_listed and rows.size == len(experiment):
         # The sample from which the candidates were whitened spans all their directions.
         roots = [rows.take(experiment.candidates[scenario].sample).reshape(-1, rows.width)]
     else:

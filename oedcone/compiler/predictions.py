@@ -5,6 +5,7 @@ from copy import copy
 import pandas as pd
 
 from oedcone.compiler.experiment import Experiment, Predictions
+from oedcone.compiler.quadrature import quadrature
 from oedcone.core.regressors import Regressors
 from oedcone.language.spaces.space import Space
 
@@ -34,11 +35,10 @@ def predictions(experiment: Experiment, over: Space | None, *, averaged: bool) -
     if (over, averaged) in experiment._predictions:
         return experiment._predictions[over, averaged]
     space = over or experiment.space
-    table, mass = space._table, None
-    if not averaged:
-        table = experiment._prediction_points.get(over, table)
-    elif space._region is not None:
-        table, mass = space._region.quadrature()
+    table, mass = experiment._prediction_points.get(over, space._table), None
+    if averaged and space._region is not None:
+        experiment.check_pointwise()
+        table, mass = quadrature(space._region, experiment.fitted.mean_gradients, table)
     if table is experiment.space._table:
         found = experiment.fitted.mean_gradients(table)
     else:

@@ -1,12 +1,14 @@
 """Drive one solve: on a fixed list of candidates, or through the search of a region."""
 
+import pandas as pd
+
 from oedcone.compiler.compiled import Auxiliary, CompiledProblem
 from oedcone.compiler.predictions import with_prediction_points
 from oedcone.compiler.specification import Specification
 from oedcone.core.certify import CertifiedDesign
 from oedcone.core.linalg import Array
 from oedcone.core.program import Program
-from oedcone.search import regions, sensitivity
+from oedcone.search import regions, sensitivity, widening
 from oedcone.search.listed import recertified, solve_listed, solve_program
 from oedcone.search.plan import plan
 from oedcone.solvers.base import Control, Solver
@@ -23,7 +25,8 @@ EXACT_PREDICTION_ROUNDS = 3
 
 def compile_problem(specification: Specification) -> CompiledProblem:
     """The specification as arrays. Its program is assembled when it is first needed."""
-    return CompiledProblem(specification, Auxiliary(_reference, _reference_of_program))
+    auxiliary = Auxiliary(_reference, _reference_of_program)
+    return widening.for_constraints(CompiledProblem(widening.for_model(specification), auxiliary))
 
 
 def _reference(compiled: CompiledProblem) -> tuple[CompiledProblem, CertifiedDesign]:
@@ -60,9 +63,10 @@ def _solve_once(
 ) -> tuple[CompiledProblem, CertifiedDesign]:
     if compiled.region is None:
         return compiled, solve_listed(compiled, solver, control)
+    region = widening.watching_constraints(compiled, compiled.region)
     if compiled.specification.is_exact:
-        return regions.exact(compiled, compiled.region, solver or plan(compiled).solver, control)
-    return regions.approximate(compiled, compiled.region, solver, control)
+        return regions.exact(compiled, region, solver or plan(compiled).solver, control)
+    return regions.approximate(compiled, region, solver, control)
 
 
 def with_worst_predictions(
@@ -72,6 +76,10 @@ def with_worst_predictions(
     experiment = compiled.experiment
     for term, (over, region) in compiled.prediction_regions.items():
         worst = sensitivity.variance_peaks(compiled, term, region, index, weights)
+        if len(worst) and over is None:
+            # The best design predicts worst at its own points, so these save many rounds.
+            own = experiment.table.iloc[index]
+            worst = pd.concat([worst, own[region.contains(own)]], ignore_index=True)
         if len(worst):
             experiment = with_prediction_points(experiment, over, worst)
     return compiled.on(experiment)

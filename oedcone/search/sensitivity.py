@@ -17,7 +17,7 @@ from oedcone.core.linalg import Array, as_dense, largest
 from oedcone.core.worst_variance import WorstVariance
 from oedcone.errors import UnsupportedError
 from oedcone.language.spaces.region import Region
-from oedcone.search.pattern_search import local_maxima
+from oedcone.search.pattern_search import SAME_PEAK, local_maxima
 
 SUPPORT_STARTS = 300
 """The search also starts from the support, but from no more than its heaviest points."""
@@ -105,6 +105,13 @@ def variance_peaks(
         return np.asarray(np.square(white @ covariance_root).sum(axis=(1, 2)))
 
     assert isinstance(criterion, WorstVariance)
-    known = float(np.square(criterion.points @ covariance_root).sum(axis=(1, 2)).max())
+    variances = np.square(criterion.points @ covariance_root).sum(axis=(1, 2))
     starts = _start_count(candidates.rank)
-    return local_maxima(region, variance, region.probes(), starts, known * (1 + 1e-10))
+    # Points found earlier may lie on peaks too narrow for any probe, so the worst are starts too.
+    over, _ = compiled.prediction_regions[term]
+    grid = (over or experiment.space)._table
+    found = experiment._prediction_points.get(over, grid).iloc[len(grid) :]
+    found = found.iloc[np.argsort(-variances[len(grid) :])]
+    worst = found.iloc[region.first_in_neighbourhood(found, SAME_PEAK, starts)]
+    level = float(variances.max()) * (1 + 1e-10)
+    return local_maxima(region, variance, region.probes(), starts, level, worst)

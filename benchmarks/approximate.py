@@ -118,7 +118,7 @@ def scenarios():
     for count in (25, 50, 100, 200, 400):
         model = oed.Nonlinear(
             lambda x, e0, emax, ed50, h: e0 + emax * x**h / (ed50**h + x**h),
-            oed.Prior(laws, method="sobol", points=count),
+            oed.Prior(oed.Prior(laws, method="sobol", points=count).table),
         )
         seconds, result = best_of(lambda model=model: oed.Problem(doses, model, oed.D()).solve(), 3)
         assert result.is_optimal

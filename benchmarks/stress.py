@@ -1,7 +1,9 @@
 """Seeded hard problems: python -m benchmarks.stress [count] [first seed] [method].
 
 A fault is a false bound, an infeasible design, a foreign exception, a hang or a changed input.
-Falling short of the tolerance is counted, with its kind.
+Falling short of the tolerance is counted, with its kind. Two problems in three are declared in the
+language, as a table with a formula or a mean function and with named columns in the constraints.
+The others are given as bare matrices. All are judged by the matrices that they were made from.
 """
 
 import collections
@@ -28,6 +30,7 @@ MATRICES = [
     "responses",
 ]
 SIDES = ["none", "none", "none", "caps", "floors", "rows", "redundant", "pinned", "excluded"]
+ROUTES = ["formula", "function", "matrix"]
 POWERS = [0, 0, -1, -1, -math.inf, -50, -10, -2.5, -0.5, -0.01, 0.3, 0.7, 1]
 
 
@@ -41,14 +44,39 @@ class Case(NamedTuple):
     A: np.ndarray
     b: np.ndarray
     equal: np.ndarray
+    route: str
 
     def problem(self):
+        everything = np.array_equal(self.K, np.eye(len(self.K)))
+        criterion = oed.Phi(self.p, of=None if everything else self.K)
+        if self.route == "matrix":
+            return self._from_matrices(criterion)
+        return self._from_a_table(criterion)
+
+    def _from_a_table(self, criterion):
+        F = self.F.reshape(len(self.F), -1, self.F.shape[-1])
+        responses, terms = range(F.shape[1]), range(F.shape[2])
+        columns = {f"f{r} {j}": F[:, r, j] for r in responses for j in terms}
+        columns |= {f"use {j}": row for j, row in enumerate(self.A)}
+
+        def mean(**given):
+            return tuple(sum(given[f"b{j}"] * given[f"f{r} {j}"] for j in terms) for r in responses)
+
+        if self.route == "formula" and len(responses) == 1:
+            model = oed.Linear("0 + " + " + ".join(f"`f0 {j}`" for j in terms))
+        else:
+            model = oed.Nonlinear(mean, {f"b{j}": 1.0 for j in terms})
+        sides = [oed.weights >= self.lower, oed.weights <= self.upper]
+        for j, (level, equal) in enumerate(zip(self.b, self.equal, strict=True)):
+            use = oed.mean(f"`use {j}`")
+            sides.append(use == level if equal else use <= level)
+        return oed.Problem(oed.Space(columns), model, criterion, sides)
+
+    def _from_matrices(self, criterion):
         w, loose = oed.weights, ~self.equal
         sides = [w >= self.lower, w <= self.upper]
         sides += [self.A[loose] @ w <= self.b[loose]] if loose.any() else []
         sides += [self.A[self.equal] @ w == self.b[self.equal]] if self.equal.any() else []
-        everything = np.array_equal(self.K, np.eye(len(self.K)))
-        criterion = oed.Phi(self.p, of=None if everything else self.K)
         return oed.Problem.from_regressors(self.F, criterion, sides)
 
 
@@ -134,8 +162,9 @@ def generate(seed):
     kind, side, p = rng.choice(MATRICES), rng.choice(SIDES), POWERS[rng.integers(len(POWERS))]
     F = _stored(_matrix(kind, rng), kind, rng)
     target, K = _target(F, rng)
-    label = f"{kind} {F.shape}, p={p}, {target} k={K.shape[1]}, {side}"
-    return Case(label, F, p, K, *_sides(side, len(F), rng))
+    route = ROUTES[seed % len(ROUTES)]
+    label = f"{kind} {F.shape}, p={p}, {target} k={K.shape[1]}, {route}, {side}"
+    return Case(label, F, p, K, *_sides(side, len(F), rng), route)
 
 
 def faults(case, result, rival):

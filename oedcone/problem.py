@@ -307,6 +307,7 @@ class Problem(Displayed):
         ]
         if is_dask(found[0]):
             return cast(NDArray[np.float64], found[0])  # It stands in for a NumPy array.
+        found = [rows[: len(self.space)] for rows in found]  # A region adds points of its own.
         view = found[0].view() if len(found) == 1 else np.array(found)
         view.flags.writeable = False
         return view
@@ -499,7 +500,9 @@ class Problem(Displayed):
         with one_blas_thread():
             checked = self._checked()
             compiled = checked.compiled
-            placed = match_design(design, compiled.experiment, "The design", options)
+            placed = match_design(
+                design, compiled.experiment, "The design", options, compiled.constraint_rows
+            )
             evaluation = Evaluation.of_given(compiled, placed)
             certificate = Certificate(evaluation, compiled.reference)
         _warn_of(checked.doubt)

@@ -52,10 +52,14 @@ _NEVER_RAISE = ("__hash__", "__len__", "__repr__")
 """These are called often and raise nothing on purpose, so they go without a wrapper."""
 
 
+_OURS = ("oedcone", "functools", "contextlib")
+"""The frames to pass over: our own, and those of the helpers through which we call ourselves."""
+
+
 def user_frame() -> tuple[FrameType, int]:
     """The nearest calling frame outside oedcone, and how many frames above our caller it is."""
     frame, height = sys._getframe(1), 0
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "oedcone":
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _OURS:
         frame, height = frame.f_back, height + 1
     return frame, height
 

@@ -17,9 +17,10 @@ from oedcone.core.kiefer import Kiefer
 from oedcone.core.linalg import EPS, Array, compress, graded_svd, pivots, power_of_two
 from oedcone.core.regressors import blocks
 from oedcone.core.worst_variance import WorstVariance
-from oedcone.errors import SpecificationError
+from oedcone.errors import SpecificationError, SpecificationWarning
 from oedcone.language.criteria import G, I, Phi, PredictionCriterion, SingleCriterion, c
 from oedcone.language.size_limits import check_regressors
+from oedcone.tracebacks import warn
 
 MOMENT_TOLERANCE = 1e-10
 """A direction with less than this share of the predictors' largest spread is rounding noise."""
@@ -63,6 +64,12 @@ def _subsystem(criterion: Phi, experiment: Experiment, scenario: int) -> Array:
         raise SpecificationError(
             f"K must have a row for each of the {n} parameters: got shape {of.shape}."
         )
+    if set(criterion._columns) == set(fitted.parameters):
+        warn(
+            "The columns of K are named after the parameters, but its rows are taken as the"
+            " parameters, and each column as a function of them. You may mean K.T.",
+            SpecificationWarning,
+        )
     return np.asarray(of.T)
 
 
@@ -95,7 +102,7 @@ def _combination(criterion: c, experiment: Experiment, scenario: int) -> Array:
     else:
         coefficients = {target: 1.0} if isinstance(target, str) else target
         for name, value in coefficients.items():
-            at = fitted.positions(name)
+            at = fitted.single_positions(name)
             if len(at) != 1:
                 raise SpecificationError(
                     f"The term {name!r} has {len(at)} parameters. Name one of"

@@ -67,7 +67,7 @@ def snapshot(existing: object, experiment: Experiment) -> object:
     if isinstance(existing, str | os.PathLike | FileContents):
         return FileContents.of(existing)
     if _is_table(existing):
-        return as_table(existing, EXISTING)
+        return as_table(existing, EXISTING, keep_index=True)
     assert experiment.existing is not None
     # Another space makes its own derived columns.
     derived = [name for name, quantity in experiment.space._assigned if not quantity.is_array]
@@ -104,14 +104,15 @@ def match_design(
             )
         design = table if points.shape[1] else table.reset_index()
     if _is_table(design):
-        return _match_table(as_table(design, what), experiment, what, constraints)
+        return _match_table(as_table(design, what, keep_index=True), experiment, what, constraints)
     amounts = real_array(design, what)
-    if amounts.shape != (len(points),):
+    # A region may have more points than `space.points` shows, and those then get nothing.
+    if amounts.shape not in ((len(points),), (len(experiment.space),)):
         raise SpecificationError(
-            f"{what} must be a table of runs, or one number for each of the {len(points):,}"
-            f" candidates: got shape {amounts.shape}."
+            f"{what} must be a table of runs, or one number for each of the"
+            f" {len(experiment.space):,} candidates: got shape {amounts.shape}."
         )
-    return _gathered(experiment, np.arange(len(points)), amounts, what)
+    return _gathered(experiment, np.arange(len(amounts)), amounts, what)
 
 
 def _is_table(design: object) -> bool:
@@ -168,8 +169,9 @@ def _match_table(
 def _completed(runs: pd.DataFrame, space: Space) -> pd.DataFrame:
     """The runs with the columns that `assign` would have given them, where it can."""
     runs = runs.reset_index(drop=True)
+    given = set(runs.columns)
     for name, quantity in space._assigned:
-        if name not in runs.columns and not quantity.is_array:
+        if name not in given and not quantity.is_array:
             runs = runs.assign(**{name: quantity.values(runs)})
     return runs
 

@@ -37,12 +37,10 @@ def predictions(experiment: Experiment, over: Space | None, *, averaged: bool) -
     space = over or experiment.space
     table, mass = experiment._prediction_points.get(over, space._table), None
     if averaged and space._region is not None:
-        experiment.check_pointwise()
         table, mass = quadrature(space._region, experiment.fitted.mean_gradients, table)
     if table is experiment.space._table:
         found = experiment.fitted.mean_gradients(table)
     else:
-        experiment.check_pointwise()
         unchecked = experiment.fitted.mean_gradients(table)
         found = [experiment.finite(rows, table, "prediction point") for rows in unchecked]
     experiment._predictions[over, averaged] = [(Regressors(rows), mass) for rows in found]

@@ -21,6 +21,8 @@ from oedcone.tracebacks import warn
 def warn_of_unused_factors(translation: Translation) -> None:
     """Warn of each factor from `grid` or `mixture` that neither model nor constraints use."""
     experiment = translation.experiment
+    if len(experiment) > len(experiment.space):
+        return  # The model sees something between the region's grid points, where we have no pairs.
     for name in experiment.space._declared:
         if name in experiment.fitted.factors:
             continue

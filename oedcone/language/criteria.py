@@ -142,6 +142,7 @@ class Phi(SingleCriterion):
         if isinstance(p, bool) or not isinstance(p, numbers.Real) or not float(p) <= 1:
             raise SpecificationError(f"Phi(p) needs a number p ≤ 1: got {p!r}.")
         self._p = float(p)
+        self._columns = tuple(of.columns) if isinstance(of, pd.DataFrame) else ()
         if isinstance(of, Mapping):
             of = pd.Series(of)
         if isinstance(of, pd.Series) and _holds_coefficients(of):

@@ -43,3 +43,14 @@ def shows_another_order(index: pd.Index, table: pd.DataFrame) -> bool:
 
 def _counts_upwards(index: pd.Index) -> bool:
     return index.dtype.kind in "iu" and index.is_monotonic_increasing
+
+
+def is_in_another_order(index: pd.Index, table: pd.DataFrame) -> bool:
+    """Whether the index of F disagrees with the space: either of the two may have been sorted."""
+    if table.shape[1] == 0:  # Without a space, the rows of F are the candidates.
+        return False
+    if _ORIGINAL_INDEX in table.attrs:
+        own, original = _Fingerprint.of(index), _Fingerprint(*table.attrs[_ORIGINAL_INDEX])
+        if own.labels == original.labels:
+            return own.order != original.order
+    return shows_another_order(index, table)

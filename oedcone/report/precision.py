@@ -70,10 +70,8 @@ def prediction_variance(
 
 
 def _table_of(points: SpaceLike, experiment: Experiment) -> pd.DataFrame:
-    """The user's points as a table, once the model is known to apply away from its candidates."""
-    table = Space(_with_columns(points, experiment.fitted.factors))._table
-    experiment.check_pointwise()
-    return table
+    """The user's points as a table."""
+    return Space(_with_columns(points, experiment.fitted.factors))._table
 
 
 def _with_columns(points: object, factors: Sequence[str]) -> SpaceLike:

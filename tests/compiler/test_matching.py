@@ -15,6 +15,8 @@ BY_SITE = oed.Linear("x", variance="1 + 3 * (site == 'south')")
     ("model", "constraints", "user"),
     [
         (BY_SITE, [], "the model"),
+        (oed.Linear("x"), [QUOTA.named("quota")], "quota"),
+        (oed.Linear("x"), [(oed.weights["site == 'north'"] <= 0.1).named("cap")], "cap"),
     ],
 )
 @pytest.mark.parametrize("runs", [{"x": [-1, -1, 1, 1]}, {"x": [-1, 1], "count": [2, 2]}])
@@ -29,6 +31,12 @@ def test_existing_runs_need_the_columns_of_the_variance_but_not_of_the_constrain
         oed.Problem(SPACE, BY_SITE, oed.D(), runs=2, existing={"x": [-1, 1]})
     problem = oed.Problem(SPACE, oed.Linear("x"), oed.D(), [QUOTA], 2, {"x": [1, 1]})
     assert problem.solve().design.table["x"].unique().tolist() == [-1]
+
+
+@pytest.mark.parametrize("runs", [{"x": [-0.5, 0.5]}, {"x": [-0.5, 0.5], "site": ["north", None]}])
+def test_runs_off_the_list_need_the_columns_of_the_constraints(runs):
+    with pytest.raises(oed.SpecificationError, match="no value for 'site'"):
+        oed.Problem(SPACE, oed.Linear("x"), oed.D(), [QUOTA]).evaluate(runs)
 
 
 def test_rows_and_counts_use_interchangeable_units_alike():
@@ -49,3 +57,15 @@ def test_a_factor_may_be_called_design_or_table():
     space = oed.Space.grid(design=[0, 1], table=[0, 1])
     problem = oed.Problem(space, oed.Linear.main_effects(), oed.D())
     assert problem.evaluate(space.points).counts.tolist() == [1, 1, 1, 1]
+
+
+def test_runs_off_the_list_get_every_assignment_and_may_be_indexed_by_a_factor():
+    space = oed.Space.grid(x=[0, 1, 2]).assign(z="x").assign(z="2 * z")
+    runs = pd.DataFrame({"y": [1, 2]}, index=pd.Index([0.5, 1.5], name="x"))
+    result = oed.Problem(space, oed.Linear("z"), oed.D()).evaluate(runs)
+    assert result.design.table["z"].tolist() == [1, 3]
+
+
+def test_a_misspelt_level_in_the_variance_is_said():
+    with pytest.warns(oed.SpecificationWarning, match="north"):
+        oed.Problem(SPACE, oed.Linear("x + site", variance="1 + (site == 'nort')"), oed.D())

@@ -51,3 +51,15 @@ def test_labels_of_targets_and_the_order_of_groups():
         assert problem.replace(criterion=criterion).solve().loss == approx(4 / 9)
     weights = problem.replace(constraints=[oed.share(by="g") == [0.8, 0.2]]).solve().weights
     assert weights[::2].sum() == approx(0.8)
+
+
+def test_a_square_k_with_the_parameters_along_its_columns_is_said():
+    K = pd.DataFrame([[1, 0], [1, 1]], columns=["Intercept", "x"])
+    with pytest.warns(oed.SpecificationWarning, match="You may mean K.T"):
+        oed.Problem(oed.Space.grid(x=[0, 1]), oed.Linear("x"), oed.A(of=K))
+
+
+def test_a_boolean_interaction_names_the_slope_where_it_is_true():
+    space = oed.Space.grid(x=[-1, 1], on=[False, True])
+    result = oed.Problem(space, oed.Linear("0 + x:on"), oed.c("x:on")).solve()
+    assert result.design.table["on"].all() and result.loss == pytest.approx(1)

@@ -52,6 +52,8 @@ def test_numbers_of_any_dtype(column):
         pa.array(CODES),
         pd.date_range("2024-01-01", periods=3),
         pd.timedelta_range("1D", periods=3),
+        pd.period_range("2024-01", periods=3, freq="M"),
+        pd.interval_range(0, 3),
     ],
 )
 def test_what_is_shown_as_categorical_is_categorical(column):

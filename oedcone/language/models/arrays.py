@@ -11,7 +11,7 @@ from oedcone.display.blocks import Block, Heading
 from oedcone.display.wording import show
 from oedcone.errors import SpecificationError, SpecificationWarning
 from oedcone.language.models.model import FittedModel, Model
-from oedcone.language.row_order import _ORIGINAL_INDEX, _Fingerprint, shows_another_order
+from oedcone.language.row_order import is_in_another_order
 from oedcone.language.size_limits import check_parameters
 from oedcone.language.spaces.space import Space
 from oedcone.language.user_tables import plain_column, to_pandas
@@ -93,7 +93,7 @@ class ArrayModel(Model, FittedModel):
                 f"The space must label the {self.rows.shape[0]:,} rows of the {self._label} one"
                 f" by one, but it is {space._summary()}."
             )
-        if self._index is not None and _is_in_another_order(self._index, space._table):
+        if self._index is not None and is_in_another_order(self._index, space._table):
             warn(
                 "The rows of F are matched with those of the space by position, but their indexes"
                 " show different orders. Put both in one order, as with F.loc[table.index], or use"
@@ -128,17 +128,6 @@ class _LabelledArrayModel(ArrayModel):
 
     def information(self, table: pd.DataFrame) -> list[Array]:
         return [self.rows] if table is self._table else super().information(table)
-
-
-def _is_in_another_order(index: pd.Index, table: pd.DataFrame) -> bool:
-    """Whether the index of F disagrees with the space: either of the two may have been sorted."""
-    if table.shape[1] == 0:  # Without a space, the rows of F are the candidates.
-        return False
-    if _ORIGINAL_INDEX in table.attrs:
-        own, original = _Fingerprint.of(index), _Fingerprint(*table.attrs[_ORIGINAL_INDEX])
-        if own.labels == original.labels:
-            return own.order != original.order
-    return shows_another_order(index, table)
 
 
 def _numeric_array(given: object, name: str) -> Array:

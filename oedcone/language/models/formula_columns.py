@@ -77,7 +77,8 @@ class FormulaColumns:
             raise unknown("level", column.iloc[at], list(levels), f" of {name!r} in the space")
         if isinstance(levels, pd.Categorical):
             return column.astype(levels.remove_unused_categories().dtype)
-        if column.dtype.kind in "mM":  # Durations and dates.
+        is_range = isinstance(column.dtype, pd.PeriodDtype | pd.IntervalDtype)
+        if is_range or column.dtype.kind in "mM":  # Durations and dates.
             return column.astype(pd.CategoricalDtype(sorted(levels)))
         return column.astype(levels.dtype)
 

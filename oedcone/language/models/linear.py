@@ -386,6 +386,8 @@ class FittedLinear(FittedModel):
         self._formula = formula
         self._table = space._table
         self._variance = self._variance_elsewhere = variance
+        if variance is not None:
+            variance.check_levels(space._table, refuse=False)
         if variance is not None and space._region is None and _has_summary(variance):
             self._variance_elsewhere = variance.as_column_of(space._table)
         self.parameters = formula.parameters

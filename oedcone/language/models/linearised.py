@@ -66,6 +66,8 @@ class LinearisedModel(FittedModel):
         self.probabilities = model._scenarios.probabilities
         self._thetas = model._scenarios.values
         self._variance = None if model._variance is None else FittedVariance(model._variance)
+        if model._variance is not None:
+            model._variance.check_levels(space._table, refuse=False)
         self._candidates = space._table
         clashes = [name for name in self.parameters if name in space._table.columns]
         if clashes:

@@ -113,27 +113,6 @@ def by_name(parameters: Sequence[str], values: ParameterValues) -> dict[str, com
     return dict(zip(parameters, values, strict=True))
 
 
-def points_first(value: object, m: int, what: str) -> Array:
-    """Convert a function's result at m points to one array whose first axis is the points.
-
-    Each level of tuples, lists or dicts becomes a further axis, and a constant is repeated.
-    """
-    if isinstance(value, Mapping):
-        value = list(value.values())
-    if isinstance(value, tuple | list) and value:
-        return np.stack([points_first(part, m, what) for part in value], axis=1)
-    array = as_numbers(value, what)
-    if array.ndim == 0:
-        return np.full(m, array)
-    if array.ndim > 1 and array.shape[-1] == m and array.shape[0] != m:
-        array = np.moveaxis(array, -1, 0)
-    if len(array) != m:
-        raise SpecificationError(
-            f"{what} must give a value for each of {m} points: got shape {array.shape}."
-        )
-    return array
-
-
 def gradients(
     function: Callable[..., object], parameters: Sequence[str], thetas: Array
 ) -> list[Array]:

@@ -307,8 +307,9 @@ class Problem(Displayed):
         ]
         if is_dask(found[0]):
             return cast(NDArray[np.float64], found[0])  # It stands in for a NumPy array.
-        found = [rows[: len(self.space)] for rows in found]  # A region adds points of its own.
-        view = found[0].view() if len(found) == 1 else np.array(found)
+        # A region may have points of its own beyond those of the space.
+        listed = [np.asarray(rows)[: len(self.space)] for rows in found]
+        view = listed[0] if len(listed) == 1 else np.array(listed)
         view.flags.writeable = False
         return view
 

@@ -136,6 +136,7 @@ class Phi(SingleCriterion):
     # Names and positions, or the matrix K, or None for all the parameters.
     _of: tuple[str | int, ...] | Array | None
     # The parameters that label the rows of K, if it came as a DataFrame with labels.
+    _columns: tuple[object, ...]
     _rows: tuple[str | int, ...]
 
     def __init__(self, p: float, of: Subsystem | None = None) -> None:

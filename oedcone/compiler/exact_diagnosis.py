@@ -13,7 +13,7 @@ from oedcone.core.linear_programmes import feasible_vertex
 from oedcone.core.program import Program
 from oedcone.display.wording import listing
 from oedcone.errors import DesignError, InfeasibleError, NotEstimableError
-from oedcone.solvers.exact.rounding import nearest_counts, unseen_directions
+from oedcone.solvers.exact.rounding import nearest_counts
 
 SEARCH_SECONDS = 3.0
 """The time for each integer programme, and for the advice: an error should come quickly."""
@@ -41,7 +41,7 @@ def least_runs(program: Program) -> tuple[int, bool]:
     least, attained = 0, program.polytope.is_simplex
     for term in program.terms:
         candidates, criterion = term
-        _, missing = unseen_directions(term, NO_INDEX)
+        _, missing = term.unseen_directions(NO_INDEX)
         least = max(least, math.ceil(missing / candidates.responses))
         attained &= candidates.responses == 1 and criterion.span.shape[1] == candidates.rank
     return least, attained

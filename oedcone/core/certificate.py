@@ -38,7 +38,7 @@ class Prices:
     ----------
     log_upper
         The upper bound on the log value of every feasible design.
-    ceiling
+    trace_bound
         The upper bound on Σⱼ tr(MⱼWⱼ) over the polytope.
     threshold
         The reduced sensitivity above which a candidate would take weight.

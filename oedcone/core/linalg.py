@@ -114,11 +114,14 @@ def inverse_root(x: Array) -> Array:
 
 
 def graded_svd(a: Array, *, full: bool = False) -> tuple[Array, Array, Array]:
-    """(U, σ, V) of a tall matrix. With `full`, U is square.
+    """(U, σ, V) of a matrix. With `full`, U is square.
 
     The small σ keep their relative accuracy even if the matrix is *graded*, that is, if its rows
     or columns differ widely in size.
     """
+    if len(a) < a.shape[1]:  # LAPACK's Jacobi SVD takes only tall matrices.
+        v, sigma, u = graded_svd(a.T)
+        return u, sigma, v
     u, sigma, vt, failed = lapack.dgesdd(a, full_matrices=full)
     if not failed and sigma[-1] >= MIN_PLAIN_SVD_RATIO * sigma[0]:
         return u, sigma, vt.T

@@ -22,10 +22,15 @@ from oedcone.core.candidates import MAX_COPIED, Candidates
 from oedcone.core.feasible_start import SparseDesign, find_feasible_start
 from oedcone.core.information_function import InformationFunction, PredictionWeights
 from oedcone.core.lazy import cached_property
-from oedcone.core.linalg import Array, union, weighted
+from oedcone.core.linalg import Array, row_space, union, weighted
 from oedcone.core.objectives import Objectives
 from oedcone.core.polytope import Polytope
 from oedcone.errors import SolverError
+
+RANK_TOLERANCE = 1e-10
+TARGET_TOLERANCE = 1e-6
+"""Below the first share of its size, a design does not see a direction. Below the second, the
+target has no part in it. The second is the looser, so that rounding never overstates the need."""
 
 
 class Term(NamedTuple):
@@ -49,6 +54,13 @@ class Term(NamedTuple):
         condition = 1.0 if candidates.basis is None else candidates.basis.condition
         return self.criterion.log_value(root, support, condition)
 
+    def unseen_directions(self, support: Array) -> tuple[Array, int]:
+        """The projector onto the directions that `support` misses, and how many are needed."""
+        root = self.candidates.root(support, np.ones(len(support)))
+        seen = row_space(root, RANK_TOLERANCE * float(np.linalg.norm(root)))
+        unseen = np.eye(self.candidates.rank) - seen @ seen.T
+        return unseen, row_space(self.criterion.span.T @ unseen, TARGET_TOLERANCE).shape[1]
+
 
 @dataclass(frozen=True, eq=False)
 class Witness:
@@ -58,7 +70,7 @@ class Witness:
     ----------
     factors
         For each term, a matrix R. The term's witness matrix is W = RRᵀ.
-    mix
+    objective_weights
         For each objective, its weight if it is a goal, or its multiplier if it is a constraint.
     multipliers
         A multiplier for each row of the polytope. With None, the certificate finds the best.
@@ -72,8 +84,23 @@ class Witness:
     prediction_weights: tuple[PredictionWeights | None, ...]
 
     def __post_init__(self) -> None:
-        # The bound from a witness is computed once and remembered, so its factors must not change.
-        object.__setattr__(self, "factors", tuple(_read_only_copy(r) for r in self.factors))
+        # The bound from a witness is computed once and remembered, so its arrays must not change.
+        frozen = {
+            "factors": tuple(map(_read_only_copy, self.factors)),
+            "objective_weights": _read_only_copy(self.objective_weights),
+            "multipliers": None if self.multipliers is None else _read_only_copy(self.multipliers),
+            "prediction_weights": tuple(
+                None if one is None else PredictionWeights(*map(_read_only_copy, one))
+                for one in self.prediction_weights
+            ),
+        }
+        for name, value in frozen.items():
+            object.__setattr__(self, name, value)
+
+    def __reduce__(self) -> tuple[type["Witness"], tuple[object, ...]]:
+        # NumPy's copies are writeable, so a copy of a witness goes through the constructor.
+        parts = self.factors, self.objective_weights, self.multipliers, self.prediction_weights
+        return Witness, parts
 
     @classmethod
     def single(cls, factor: Array, multipliers: Array | None = None) -> "Witness":
@@ -82,7 +109,7 @@ class Witness:
 
 
 def _read_only_copy(array: Array) -> Array:
-    copy = np.array(array, dtype=float)
+    copy = np.array(array)
     copy.flags.writeable = False
     return copy
 
@@ -147,7 +174,8 @@ class Program:
     def restrict(self, index: Array, *, whiten: bool = False) -> "Restriction":
         """The program in the variables w − lower, on the sorted candidates `index`.
 
-        `whiten` whitens anew, and drops the directions that those candidates do not span.
+        `whiten` whitens anew, and drops the directions that those candidates do not span. They
+        must then span every term's target.
         """
         terms = []
         transforms = []

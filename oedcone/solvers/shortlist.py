@@ -331,6 +331,9 @@ class ShortlistSolver:
         """The optimum on `support`, or None if a few Newton steps from `weights` do not find it."""
         if not np.isfinite(shortlist.term_log_values(support, weights)).all():
             return None
+        # The trace, p = 1, has a value even if the support misses a part of the target.
+        if any(term.unseen_directions(support)[1] for term in shortlist.terms):
+            return None
         restriction = shortlist.restrict(support, whiten=True)
         control = self.control.inner(self._finest_tol(shortlist))
         solved = Newton(brief=True).resume(restriction.program, control, weights, gap)

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from oedcone.core.certificate import sensitivity
-from oedcone.core.linalg import NO_INDEX, Array, largest, pivots, row_space, spread, union, weighted
+from oedcone.core.linalg import NO_INDEX, Array, largest, pivots, spread, union, weighted
 from oedcone.core.polytope import Polytope
-from oedcone.core.program import Program, Term
+from oedcone.core.program import Program
 from oedcone.core.solution import Solution
 from oedcone.solvers.base import Control, Solver
 from oedcone.solvers.exact.incumbent import Incumbent, NoExactDesign
@@ -54,14 +54,9 @@ MILP_INFEASIBLE = 2
 INTEGER_ROUNDING = 1e-9
 """A count this far below an integer is taken for that integer."""
 
-RANK_TOLERANCE = 1e-10
-TARGET_TOLERANCE = 1e-6
-"""Below the first share of its size, a design does not see a direction. Below the second, the
-target has no part in it. The second is the looser, so that rounding never overstates the need."""
-
 NEGLIGIBLE_SQUARED_COMPONENT = 1e-24
 """A cut leaves out a candidate only if its regressor sees the missing directions less than this,
-relative to the longest regressor. That is far stricter than `RANK_TOLERANCE`, so cuts are safe."""
+relative to the longest regressor. That is far stricter than the test of rank, so cuts are safe."""
 
 
 @public_class
@@ -182,20 +177,11 @@ def _sensitivity_costs(reduced: Array) -> Array:
     return np.asarray(SENSITIVITY_COST * (reduced.max() - reduced) / scale)
 
 
-def unseen_directions(term: Term, support: Array) -> tuple[Array, int]:
-    """The projector onto the directions that `support` misses, and how many the target needs."""
-    candidates, criterion = term
-    root = candidates.root(support, np.ones(len(support)))
-    seen = row_space(root, RANK_TOLERANCE * float(np.linalg.norm(root)))
-    unseen = np.eye(candidates.rank) - seen @ seen.T
-    return unseen, row_space(criterion.span.T @ unseen, TARGET_TOLERANCE).shape[1]
-
-
 def _estimability_cut(program: Program, support: Array) -> Cut | None:
     """A cut against this support, from the first term whose target it cannot estimate, if any."""
     for term in program.terms:
         candidates = term.candidates
-        unseen, needed = unseen_directions(term, support)
+        unseen, needed = term.unseen_directions(support)
         if needed == 0 or term.log_value(support, np.ones(len(support))) > -math.inf:
             continue
         negligible = NEGLIGIBLE_SQUARED_COMPONENT * candidates.max_row_norm**2

@@ -2,6 +2,8 @@
 
 import numbers
 
+import numpy as np
+
 from oedcone.errors import SpecificationError
 
 
@@ -18,3 +20,9 @@ def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
     if not isinstance(value, str) or value not in choices:
         listed = ", ".join(map(repr, choices))
         raise SpecificationError(f"{name} must be one of {listed}: got {value!r}.")
+
+
+def check_flag(name: str, value: object) -> None:
+    """Refuse an option that is no truth value. The text "no", for one, would count as true."""
+    if not (isinstance(value, numbers.Integral | np.bool_) and value in (0, 1)):
+        raise SpecificationError(f"{name} must be True or False: got {value!r}.")

@@ -81,7 +81,9 @@ class WorkingSet(Solver):
     ----------
     inner : solver object, optional
         The method that solves on the working set, such as `Conic("sdp")`. It must be one for
-        approximate designs. The default is a built-in Newton method.
+        approximate designs. The default is a built-in Newton method. Its `start` can be a design
+        only if there are so few candidates that all are in the working set, and must then be a
+        weight for each.
     max_iterations : int, default 1000
         The largest number of rounds.
 
@@ -137,8 +139,24 @@ class WorkingSet(Solver):
 
     def run(self, program: Program, control: Control) -> Solution:
         presolved = program.presolved()
+        _check_inner_start(getattr(self.inner, "start", None), program, presolved.program)
         rounds = ShortlistSolver(presolved.program, control, self.inner, self.max_iterations)
         return _solve(rounds).lifted(presolved)
+
+
+def _check_inner_start(start: object, program: Program, presolved: Program) -> None:
+    """Refuse a design as the inner solver's start, unless that solver sees every candidate."""
+    if start is None or isinstance(start, str):
+        return
+    few = FEW_CANDIDATES + NEW_PER_PARAMETER * presolved.rank
+    amounts = np.asarray(start)
+    is_numeric = amounts.shape == (program.size,) and amounts.dtype.kind in "biuf"
+    is_design = is_numeric and np.isfinite(amounts).all() and amounts.min() >= 0 < amounts.max()
+    if not (is_design and presolved.size == program.size <= few):
+        raise SpecificationError(
+            "The inner solver cannot start from this design, since it sees only the working set,"
+            " which changes. Leave out its start, or use that solver on its own."
+        )
 
 
 def _solve(rounds: ShortlistSolver) -> Solution:

@@ -7,9 +7,9 @@ which lets the tree discard more nodes. They take turns until the two meet or a 
 import math
 import numbers
 from dataclasses import dataclass
-from functools import partial
 
-from oedcone.core.arguments import check_count
+from oedcone.core.arguments import check_count, check_flag
+from oedcone.core.linalg import Array
 from oedcone.core.program import Program
 from oedcone.core.solution import CONVERGED, ITERATIONS, Solution, TreeProof
 from oedcone.errors import SpecificationError
@@ -89,6 +89,7 @@ class BranchAndBound(Solver):
 
     def __post_init__(self) -> None:
         check_count("memory", self.memory)
+        check_flag("heuristic", self.heuristic)
         if self.max_nodes is not None:
             check_count("max_nodes", self.max_nodes)
         if self.work is not None and not (isinstance(self.work, numbers.Real) and self.work >= 0):
@@ -112,7 +113,15 @@ class BranchAndBound(Solver):
             return incumbent.solution(control.halted() or CONVERGED)
         tree = Tree(incumbent, self.memory)
         reason = self._take_turns(tree, local_search, control)
-        replay = partial(_replay, incumbent, self.memory, tree.cutoffs, tree.nodes)
+        replay = _Replay(
+            program,
+            control.tol,
+            incumbent.relaxation,
+            incumbent.counts,
+            self.memory,
+            tree.cutoffs,
+            tree.nodes,
+        )
         proof = TreeProof(tree.log_upper + LEAF_ALLOWANCE, tree.nodes, replay)
         return incumbent.solution(reason, proof)
 
@@ -160,13 +169,28 @@ def _local_search_ratio(tree: Tree) -> float:
     return 0.1  # The proof is in sight.
 
 
-def _replay(done: Incumbent, memory: float, cutoffs: dict[int, float], nodes: int) -> float:
-    """Search the same tree again for `certificate.verify()`, and return its log bound."""
-    incumbent = Incumbent(done.program, Control(done.control.tol))
-    incumbent.relaxation = done.relaxation
-    assert done.counts is not None
-    incumbent.offer(done.counts)
-    tree = Tree(incumbent, memory, cutoffs)
-    while tree.nodes < nodes and not tree.finished:
-        tree.step()
-    return tree.log_upper + LEAF_ALLOWANCE
+@dataclass(frozen=True, eq=False)
+class _Replay:
+    """What `certificate.verify()` needs to search the same tree again.
+
+    It holds only data, and not the `Control` of the solve, so that a result can be pickled.
+    """
+
+    program: Program
+    tol: float
+    relaxation: Solution
+    counts: Array | None
+    memory: float
+    cutoffs: dict[int, float]
+    nodes: int
+
+    def __call__(self) -> float:
+        """The log bound that the search shows."""
+        incumbent = Incumbent(self.program, Control(self.tol))
+        incumbent.relaxation = self.relaxation
+        if self.counts is not None:
+            incumbent.offer(self.counts)
+        tree = Tree(incumbent, self.memory, self.cutoffs)
+        while tree.nodes < self.nodes and not tree.finished:
+            tree.step()
+        return tree.log_upper + LEAF_ALLOWANCE

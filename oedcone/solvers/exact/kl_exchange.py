@@ -50,7 +50,7 @@ class KLExchange(Solver):
     Raises
     ------
     SpecificationError
-        If `restarts` is not an integer of at least 1.
+        If `restarts` is not an integer of at least 1, or `start` is text.
 
     Examples
     --------
@@ -72,6 +72,11 @@ class KLExchange(Solver):
     def __post_init__(self) -> None:
         if self.restarts is not None:
             check_count("restarts", self.restarts, 1)
+        if isinstance(self.start, str):
+            raise SpecificationError(
+                "start must be a design, such as a count for each candidate or a table of runs:"
+                f" got the text {self.start!r}. Give a file as a pathlib.Path."
+            )
 
     @property
     def name(self) -> str:

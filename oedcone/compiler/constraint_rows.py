@@ -14,7 +14,8 @@ import pandas as pd
 
 from oedcone.core.lazy import cached_property
 from oedcone.core.linalg import NO_INDEX, Array, Matrix, as_dense
-from oedcone.core.polytope import FEASIBILITY, Polytope
+from oedcone.core.polytope import FEASIBILITY, SMALL, WEIGHT_ROUNDING, Polytope
+from oedcone.core.wide_rows import restated
 from oedcone.errors import SpecificationError
 from oedcone.language.affine import check_length
 from oedcone.language.expressions import Comparison
@@ -26,7 +27,7 @@ DECIMALS = 1000
 """Coefficients are tried as multiples of 1/1000, which covers prices and the like."""
 
 WHOLE_TOLERANCE = 1e-9
-"""A number of runs this close to a whole number is that number."""
+"""A number of runs this close to a whole number is that number. Near 0 the error is relative."""
 
 SMALL_DENSE = 1e6
 """Rows with up to this many cells are kept dense, which is faster, however sparse they are."""
@@ -141,7 +142,10 @@ class ConstraintRows:
         """By how much each row's left side exceeds its right, and how much of that is rounding."""
         columns = self.matrix[:, index]
         size = np.maximum(abs(columns) @ weights, np.where(np.isinf(self.rhs), 0, np.abs(self.rhs)))
-        size[self.split.bounds] = np.abs(self.split.coefficients)
+        # A bound is met to a share of the whole weight, unless it is itself tiny.
+        bounds, whole = self.split.bounds, np.abs(self.split.coefficients)
+        limits = np.abs(self.rhs[bounds])
+        size[bounds] = np.where(limits > 0, np.minimum(whole, limits / SMALL), whole)
         return columns @ weights - self.rhs, FEASIBILITY * size
 
     def violation(self, index: Array, weights: Array) -> float:
@@ -170,8 +174,13 @@ def _common_divisor(entries: Array) -> float | None:
     return float(np.gcd.reduce(whole.astype(np.int64).ravel()) / DECIMALS)
 
 
-def polytope(constraints: Sequence[ConstraintRows], size: int, runs: int | None) -> Polytope:
-    """The feasible weights. With `runs` = N, the bounds shrink to multiples of 1/N."""
+def polytope(
+    constraints: Sequence[ConstraintRows], size: int, runs: int | None, *, on_region: bool = False
+) -> Polytope:
+    """The feasible weights. With `runs` = N, the bounds shrink to multiples of 1/N.
+
+    On a region the rows must stay as the user wrote them, up to scale, to price further points.
+    """
     lower = upper = None
     for rows in constraints:
         _, bounding, candidates, coefficients = rows.split
@@ -189,14 +198,22 @@ def polytope(constraints: Sequence[ConstraintRows], size: int, runs: int | None)
     if upper is not None and (upper >= 1).all() and lower is None:
         upper = None
     if runs is not None:
-        lower = None if lower is None else np.ceil(lower * runs - WHOLE_TOLERANCE) / runs
-        upper = None if upper is None else np.floor(upper * runs + WHOLE_TOLERANCE) / runs
+        lower = None if lower is None else _rounded_up(lower, runs)
+        upper = None if upper is None else 0.0 - _rounded_up(-upper, runs)
     general = [rows for rows in constraints if len(rows.split.general)]
     if not general:
         return Polytope.box(size, lower, upper)
     rhs = np.concatenate([rows.reachable(runs) for rows in general])
     equal = np.concatenate([np.full(len(rows.split.general), rows.equal) for rows in general])
-    return Polytope(size, lower, upper, _stack([rows.general[0] for rows in general]), rhs, equal)
+    matrix = _stack([rows.general[0] for rows in general])
+    return restated(Polytope(size, lower, upper, matrix, rhs, equal), runs, shift=not on_region)
+
+
+def _rounded_up(bounds: Array, runs: int) -> Array:
+    """Bounds, raised to multiples of 1/runs unless they are a rounding error above one."""
+    sizes = np.minimum(np.abs(bounds) * runs, 1.0)
+    error = np.maximum(WHOLE_TOLERANCE * sizes, WEIGHT_ROUNDING * runs)
+    return np.asarray(np.ceil(bounds * runs - error) / runs + 0.0)
 
 
 def _stack(parts: list[Matrix]) -> Matrix:
@@ -225,6 +242,8 @@ def row_prices(
     """
     found, start = [], 0
     surplus = surplus.copy()
+    if box.magnification is not None:
+        multipliers = multipliers * box.magnification
     for rows in constraints:
         general, bounding, candidates, coefficients = rows.split
         prices = np.zeros(len(rows.rhs))

@@ -15,7 +15,7 @@ from oedcone.core.linalg import Array, Matrix
 from oedcone.core.linear_programmes import feasible_vertex
 from oedcone.core.regressors import Regressors
 from oedcone.display.wording import listing
-from oedcone.errors import InfeasibleError, NotEstimableError
+from oedcone.errors import InfeasibleError, NotEstimableError, SolverError
 
 T = TypeVar("T")
 
@@ -30,16 +30,23 @@ def smallest(rows: Sequence[T], fails: Callable[[list[T]], bool]) -> list[T]:
     """A smallest set of constraints that still `fails`.
 
     Dropping one at a time leaves a set that needs all its members. Smaller sets are then tried
-    in order of size, up to MAX_SUBSETS of them.
+    in order of size, up to MAX_SUBSETS of them. A set on which `fails` cannot decide is not used.
     """
+
+    def provably_fails(subset: list[T]) -> bool:
+        try:
+            return fails(subset)
+        except SolverError:
+            return False
+
     needed = list(rows)
     for constraint in rows:
         rest = [other for other in needed if other is not constraint]
-        if rest and fails(rest):
+        if rest and provably_fails(rest):
             needed = rest
     smaller = (s for size in range(1, len(needed)) for s in itertools.combinations(rows, size))
     subsets = map(list, itertools.islice(smaller, MAX_SUBSETS))
-    return next(filter(fails, subsets), needed)
+    return next(filter(provably_fails, subsets), needed)
 
 
 def culprits(rows: Sequence[ConstraintRows], fails: Callable[[list[ConstraintRows]], bool]) -> str:
@@ -62,6 +69,9 @@ def infeasible(translation: Translation) -> InfeasibleError:
         return feasible_vertex(translation.polytope(rows, is_exact=False)) is None
 
     runs = translation.specification.runs
+    if translation.runs_are_free:  # All constraints count, as they set the number of runs too.
+        names = listing(translation.specification.linear)
+        return InfeasibleError(f"Not even one run meets these constraints: {names}.")
     design = f"design of {runs} runs" if isinstance(runs, int) else "design"
     scope = " This was judged on the region's grid, `space.points`." if translation.region else ""
     return InfeasibleError(

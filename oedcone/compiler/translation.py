@@ -141,7 +141,14 @@ class Translation:
     ) -> Polytope:
         """The feasible weights under all linear constraints, or under `rows`."""
         runs = int(self.runs) if is_exact and self.specification.is_exact else None
-        return polytope(self.on_weights if rows is None else rows, self.size, runs)
+        rows = self.on_weights if rows is None else rows
+        feasible = polytope(rows, self.size, runs, on_region=self.region is not None)
+        if not (runs and self.runs_are_free and self.experiment.existing_runs):
+            return feasible
+        # The existing runs may give the design of no runs a value, but it is no answer.
+        upper = np.full(self.size, np.inf) if feasible.upper is None else feasible.upper.copy()
+        upper[-1] = min(upper[-1], (runs - 1) / runs)
+        return replace(feasible, upper=upper)
 
     @property
     def log_scale(self) -> float:

@@ -29,6 +29,10 @@ from oedcone.core.program import Program, Witness
 ROUNDING = 1e-12
 """Added to every log bound for the rounding in polars, sums and logarithms."""
 
+NOISE_MULTIPLIER = 1e-8
+"""A barrier leaves a slack row a multiplier below this share of the bound. Times a huge entry, that
+would falsify the price of blocking the entry's candidate, so it is then set to 0."""
+
 
 @dataclass(frozen=True, eq=False)
 class Prices:
@@ -108,7 +112,13 @@ def price_afresh(program: Program, witness: Witness) -> Prices:
             best = best_vertex(polytope, gain, program.feasible_start.index)
             multipliers = polytope.dual_feasible(best.multipliers)
         ceiling, reduced, fill = polytope.dual_bound(gain, multipliers)
-        threshold = fill.threshold
+        if polytope.blocks:
+            is_noise = np.abs(multipliers) < NOISE_MULTIPLIER * abs(ceiling)
+            multipliers = np.where(is_noise, 0.0, multipliers)
+            ceiling, reduced, fill = polytope.dual_bound(gain, multipliers)
+        multipliers, reduced, threshold = polytope.charge_blocks(
+            multipliers, reduced, fill.threshold
+        )
     ceiling = _with_fixed_rows_and_rounding(program, witness, ceiling)
     log_upper = _log_upper(program, witness, ceiling)
     return Prices(log_upper, ceiling, threshold, index, reduced, multipliers)

@@ -6,6 +6,7 @@ until no other one has a support point outside their span. Each is found by a li
 that maximises the weight on such points, and each adds at least one dimension.
 
 The result settles whether the target is estimable under the constraints, and solvers start there.
+So the last programme's claim, that no weight can go outside the span, is checked by its dual bound.
 """
 
 from collections.abc import Sequence
@@ -14,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from oedcone.core.candidates import WELL_SPANNED, Candidates
+from oedcone.core.highs import column_units, linear_programme
 from oedcone.core.information_function import SPAN_TOLERANCE
 from oedcone.core.linalg import NO_INDEX, Array, pivots, row_space, spread, union
 from oedcone.core.linear_programmes import (
@@ -21,18 +23,24 @@ from oedcone.core.linear_programmes import (
     best_vertex,
     constraint_system,
     feasible_vertex,
-    linear_programme,
+    is_feasible,
+    undecided,
 )
 from oedcone.core.polytope import Polytope
 
 MIN_NEW_WEIGHT = 1e-10
-"""A design adds a direction only with more weight on it than this, the tolerance of HiGHS."""
+"""A design adds a direction only with more weight on it than this, the tolerance of HiGHS. Like the
+next two, it is measured in each candidate's own unit, which is tiny if its upper bound is."""
 
-MIN_SQUARED_DISTANCE = 1e-16
-"""A candidate is outside a span if its squared distance exceeds this share of the top leverage."""
+MAX_UNUSED_WEIGHT = 1e-9
+"""The dual bound must show that no more weight than this can go outside the span. The constraints
+are met no more exactly."""
 
 NEGLIGIBLE_WEIGHT = 1e-13
 """A weight this small in the solution of a linear programme is rounding error."""
+
+MIN_SQUARED_DISTANCE = 1e-16
+"""A candidate is outside a span if its squared distance exceeds this share of the top leverage."""
 
 EXTRA_COLUMNS = 64
 """The programme that weights all spanning candidates gets this many more, to meet the rows with."""
@@ -66,7 +74,7 @@ def common_spanning(models: Sequence[Candidates]) -> Array:
 
 
 def find_feasible_start(polytope: Polytope, models: Sequence[Candidates]) -> SparseDesign | None:
-    """A feasible design of the greatest rank in every model, or None if no design is feasible."""
+    """A feasible design of the greatest rank in every model, or None if provably there is none."""
     spanning = common_spanning(models)
     if polytope.is_simplex:
         return SparseDesign(spanning, np.full(len(spanning), polytope.total / len(spanning)))
@@ -82,11 +90,47 @@ def find_feasible_start(polytope: Polytope, models: Sequence[Candidates]) -> Spa
             outside = _outside_span(candidates, _mean(polytope, designs).index)
             if outside is None:
                 break
-            vertex = best_vertex(polytope, outside, first.index)
-            if outside[vertex.index] @ vertex.above_lower <= MIN_NEW_WEIGHT:
+            vertex = _design_using(polytope, outside, first.index)
+            if vertex is None:
                 break
             designs.append(vertex)
     return _mean(polytope, designs)
+
+
+def _design_using(polytope: Polytope, wanted: Array, feasible: Array) -> Vertex | None:
+    """A feasible design with weight where `wanted` is 1, or None if provably there is none."""
+    if polytope.room is not None:
+        wanted = wanted * (polytope.room > 0)
+    if not wanted.any():
+        return None
+    gain = wanted / _weight_units(polytope, np.arange(polytope.size))
+    vertex = best_vertex(polytope, gain, feasible)
+    used = _significant(polytope, vertex)
+    if gain[used.index] @ used.above_lower > MIN_NEW_WEIGHT:
+        return vertex
+    if polytope.dual_bound(gain, vertex.multipliers)[0] <= MAX_UNUSED_WEIGHT:
+        return None
+    raise undecided("whether a design within the constraints can estimate the target")
+
+
+def _weight_units(polytope: Polytope, index: Array) -> Array:
+    """The units in which to judge if weights are negligible: 1, or less where tiny ones matter."""
+    lower, upper = polytope.bounds(index)
+    return column_units(upper - lower) if polytope.has_rows else np.ones(len(index))
+
+
+def _significant(polytope: Polytope, design: Vertex) -> Vertex:
+    """The design without the weights that are rounding errors, unless the rows need them."""
+
+    def above(least: Array | float) -> Vertex:
+        used = design.above_lower > least
+        return Vertex(design.index[used], design.above_lower[used], design.multipliers)
+
+    cleaned = above(NEGLIGIBLE_WEIGHT * _weight_units(polytope, design.index))
+    whole = above(0.0)
+    if len(cleaned.index) == len(whole.index) or is_feasible(polytope, cleaned):
+        return cleaned
+    return whole if is_feasible(polytope, whole) else cleaned
 
 
 def _design_covering(polytope: Polytope, spanning: Array, feasible: Array) -> Vertex | None:
@@ -108,9 +152,9 @@ def _design_covering(polytope: Polytope, spanning: Array, feasible: Array) -> Ve
     found = linear_programme(cost, *constraint_system(polytope, index, column_of_t), limits)
     if found is None:
         return None
-    solution, _ = found
-    x, t = solution[:-1], solution[-1]
-    return None if t < MIN_EVEN_SHARE else Vertex(index, x + t * even, np.zeros(0))
+    x, t = found.x[:-1], found.x[-1]
+    design = Vertex(index, x + t * even, np.zeros(0))
+    return design if t >= MIN_EVEN_SHARE and is_feasible(polytope, design) else None
 
 
 def _outside_span(candidates: Candidates, support: Array) -> Array | None:
@@ -130,11 +174,9 @@ def _outside_span(candidates: Candidates, support: Array) -> Array | None:
 
 def _mean(polytope: Polytope, designs: list[Vertex]) -> SparseDesign:
     """The mean of some designs, with the lower bounds added back."""
-    supports = (design.index[design.above_lower > NEGLIGIBLE_WEIGHT] for design in designs)
-    index = union(NO_INDEX, polytope.with_lower_bound, *supports)
+    designs = [_significant(polytope, design) for design in designs]
+    index = union(NO_INDEX, polytope.with_lower_bound, *(design.index for design in designs))
     weights, _ = polytope.bounds(index)
     for design in designs:
-        used = design.above_lower > NEGLIGIBLE_WEIGHT
-        place = np.searchsorted(index, design.index[used])
-        weights[place] += design.above_lower[used] / len(designs)
+        weights[np.searchsorted(index, design.index)] += design.above_lower / len(designs)
     return SparseDesign(index, weights)

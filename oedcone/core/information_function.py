@@ -40,6 +40,10 @@ GRADIENT_RIDGE = 1e-14
 The polar depends on the smallest eigenvalues, which would otherwise be lost in rounding.
 """
 
+MAX_RIDGE_COST = 1e-10
+"""But no eigenvalue's ridge adds more than this to tr(MW), which is 1. That matters where a costly
+candidate has a tiny weight, which makes the trace huge."""
+
 
 class PredictionWeights(NamedTuple):
     """A probability on some of the prediction points: the G criterion's part of a witness.
@@ -83,7 +87,8 @@ class CriterionExpansion:
         axes = self.frame[:, : len(self.diagonal)]
         squared_lengths = np.einsum("ij,ij->j", axes, axes)
         trace = self.diagonal @ squared_lengths
-        return np.asarray(axes * np.sqrt(self.diagonal + GRADIENT_RIDGE * trace / squared_lengths))
+        ridge = np.minimum(GRADIENT_RIDGE * trace / squared_lengths, MAX_RIDGE_COST)
+        return np.asarray(axes * np.sqrt(self.diagonal + ridge))
 
 
 class InformationFunction(ABC):

@@ -9,13 +9,15 @@ improve on that solution only if its reduced gain exceeds λ:
 
 The best such candidates are added, and the step repeats until there are none. A first feasible
 design is found in the same way, by minimising artificial variables that take up the violation of
-each row, as in the first phase of the simplex method.
+each row, as in the first phase of the simplex method. If a violation remains, the multipliers are a
+Farkas vector. The polytope checks that, so HiGHS is never taken at its word.
 """
 
-from typing import TYPE_CHECKING, NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
+from oedcone.core.highs import column_units, linear_programme
 from oedcone.core.linalg import (
     GOLDEN_FRACTION,
     NO_INDEX,
@@ -27,25 +29,11 @@ from oedcone.core.linalg import (
     spread,
     union,
 )
-from oedcone.core.polytope import Polytope
+from oedcone.core.polytope import WEIGHT_ROUNDING, Polytope
 from oedcone.errors import SolverError
 
-if TYPE_CHECKING:
-    from scipy.optimize._linprog import _OptionsHighs
-
-_TIGHT: "_OptionsHighs" = {
-    "primal_feasibility_tolerance": 1e-10,
-    "dual_feasibility_tolerance": 1e-10,
-}
-"""The tightest tolerances that HiGHS accepts. Its defaults are looser than `FEASIBILITY`."""
-
-_ATTEMPTS: "tuple[_OptionsHighs, ...]" = ({**_TIGHT, "presolve": False}, _TIGHT, {})
-"""The options to try in turn. A failure counts only if it remains under HiGHS's defaults."""
-
-_SOLVED, _INFEASIBLE = 0, 2  # Status codes of scipy.optimize.linprog.
-
 BOUND_TOLERANCE = 1e-12
-"""Bounds may contradict each other or the total by this much, which is put down to rounding."""
+"""Bounds may contradict each other or the total by this share, which is put down to rounding."""
 
 GENERATION_TOLERANCE = 1e-11
 """A total violation or a reduced gain this small counts as 0: it is below HiGHS's tolerances."""
@@ -59,6 +47,8 @@ STRATA_PER_ROUND = 128
 BEST_PER_ROUND = 16
 """It also offers the best of all: this many more than are in use, so the support can double."""
 
+ANY_DESIGN = "whether any design meets the linear constraints"
+
 
 class Vertex(NamedTuple):
     """A feasible design, as weights above the lower bounds, and the multipliers of the rows."""
@@ -68,39 +58,12 @@ class Vertex(NamedTuple):
     multipliers: Array
 
 
-def linear_programme(
-    cost: Array, rows: Matrix, rhs: Array, equal: Array, upper: Array
-) -> tuple[Array, Array] | None:
-    """Minimise cost·x with 0 ≤ x ≤ upper and rows·x ≤ rhs, with equality where `equal`.
-
-    Returns x and the multipliers of the rows, or None if no x is feasible.
-    """
-    from scipy import sparse
-    from scipy.optimize import linprog
-
-    # The type stubs of linprog lack two things that it takes: sparse rows, and bounds as an array.
-    matrix = cast(Array, rows if isinstance(rows, np.ndarray) else sparse.csr_array(rows))
-    bounds = cast("list[tuple[float, float]]", np.column_stack([np.zeros(len(cost)), upper]))
-    inequalities, equations = np.flatnonzero(~equal), np.flatnonzero(equal)
-    for options in _ATTEMPTS:
-        found = linprog(
-            cost,
-            A_ub=matrix[inequalities],
-            b_ub=rhs[inequalities],
-            A_eq=matrix[equations],
-            b_eq=rhs[equations],
-            bounds=bounds,
-            options=options,
-        )
-        if found.status == _SOLVED:
-            multipliers = np.empty(len(rhs))
-            multipliers[inequalities] = -found.ineqlin.marginals
-            multipliers[equations] = -found.eqlin.marginals
-            assert found.x is not None
-            return np.clip(found.x, 0.0, upper), multipliers
-    if found.status == _INFEASIBLE:
-        return None
-    raise SolverError(f"HiGHS failed on the linear constraints: {found.message}")
+def undecided(question: str) -> SolverError:
+    """The error for a question about the linear constraints that has no checked answer."""
+    return SolverError(
+        f"Could not decide {question}: the linear programming solver, HiGHS, gave no answer that"
+        " passes the check. The constraints may be barely feasible, or very badly scaled."
+    )
 
 
 def constraint_system(
@@ -128,14 +91,32 @@ def constraint_system(
 
 
 def feasible_vertex(polytope: Polytope, start: Array = NO_INDEX) -> Vertex | None:
-    """A feasible design, or None if there is none. The candidates `start` are tried first."""
+    """A feasible design, or None if it is proven that there is none. `start` is tried first.
+
+    Raises SolverError if it finds neither a design nor a proof.
+    """
     if _bounds_conflict(polytope):
         return None
     # A gain with no pattern spreads the fill over the whole design space.
     fill = polytope.fill(np.arange(polytope.size) * GOLDEN_FRACTION % 1.0)
     if not polytope.has_rows:
         return Vertex(fill.index, fill.above_lower, np.zeros(0))
-    return _generate_columns(polytope, None, union(start, fill.index))
+    vertex, violation = _generate_columns(polytope, None, union(start, fill.index))
+    if violation <= GENERATION_TOLERANCE:
+        return vertex
+    if polytope.is_refuted_by(vertex.multipliers):
+        return None
+    if is_feasible(polytope, vertex):  # The rows are missed by little more than rounding.
+        return vertex
+    raise undecided(ANY_DESIGN)
+
+
+def is_feasible(polytope: Polytope, vertex: Vertex) -> bool:
+    """Whether a design from a linear programme passes the polytope's own check."""
+    index = union(vertex.index, polytope.with_lower_bound)
+    weights, _ = polytope.bounds(index)
+    weights[np.searchsorted(index, vertex.index)] += vertex.above_lower
+    return polytope.contains(index, weights)
 
 
 def best_vertex(polytope: Polytope, gain: Array, feasible: Array) -> Vertex:
@@ -144,10 +125,11 @@ def best_vertex(polytope: Polytope, gain: Array, feasible: Array) -> Vertex:
     if not polytope.has_rows:
         return Vertex(fill.index, fill.above_lower, np.zeros(0))
     # The tolerances of HiGHS are absolute, so the gain is scaled to be of order 1.
-    scale = float(np.abs(gain[feasible]).max(initial=0.0) or np.abs(gain).max() or 1.0)
-    found = _generate_columns(polytope, gain / scale, union(feasible, fill.index))
-    if found is None:
-        raise SolverError("HiGHS found no design within constraints that are barely feasible.")
+    sizes = np.abs(gain)
+    if polytope.room is not None:
+        sizes = sizes * np.where(polytope.room > 0, column_units(polytope.room), 0.0)
+    scale = float(sizes[feasible].max(initial=0.0) or sizes.max() or 1.0)
+    found, _ = _generate_columns(polytope, gain / scale, union(feasible, fill.index))
     return found._replace(multipliers=found.multipliers * scale)
 
 
@@ -159,49 +141,34 @@ def _bounds_conflict(polytope: Polytope) -> bool:
         return False
     lower = 0.0 if polytope.lower is None else polytope.lower
     return bool(
-        (polytope.upper < lower - BOUND_TOLERANCE).any()
+        (polytope.upper < lower * (1 - BOUND_TOLERANCE) - WEIGHT_ROUNDING).any()
         or polytope.upper.sum() < polytope.total - BOUND_TOLERANCE
     )
 
 
-def _generate_columns(polytope: Polytope, gain: Array | None, index: Array) -> Vertex | None:
-    """Maximise gain·w, starting on the candidates `index`. Without a gain, find any feasible w."""
+def _generate_columns(polytope: Polytope, gain: Array | None, index: Array) -> tuple[Vertex, float]:
+    """Maximise gain·w, starting on the candidates `index`. Without a gain, minimise the violation.
+
+    Returns the solution and its violation of the rows.
+    """
     index = union(index, spread(polytope.size, FIRST_COLUMNS))
-    artificial = _artificial_columns(polytope) if gain is None else None
-    artificial_count = 2 * len(polytope.rhs)
+    elastic = len(polytope.rhs) if gain is None else 0
     while True:
-        size = len(index)
         lower, upper = polytope.bounds(index)
         room = np.maximum(upper - lower, 0.0)
-        if gain is None:
-            cost = np.append(np.zeros(size), np.ones(artificial_count))
-            room = np.append(room, np.full(artificial_count, np.inf))
-        else:
-            cost = -gain[index]
-        found = linear_programme(cost, *constraint_system(polytope, index, artificial), room)
+        cost = np.zeros(len(index)) if gain is None else np.where(room > 0, -gain[index], 0.0)
+        found = linear_programme(cost, *constraint_system(polytope, index), room, elastic)
         if found is None:
-            return None
-        x, multipliers = found
-        weights, violations = x[:size], x[size:]
+            raise undecided(ANY_DESIGN if gain is None else "what the linear constraints allow")
+        weights, multipliers, violation = found
         used = weights > 0
         vertex = Vertex(index[used], weights[used], multipliers[:-1])
-        if gain is None and violations.sum() <= GENERATION_TOLERANCE:
-            return vertex
+        if gain is None and violation <= GENERATION_TOLERANCE:
+            return vertex, violation
         entering = _entering(polytope, gain, multipliers, index, len(vertex.index))
         if len(entering) == 0:
-            return None if gain is None else vertex
+            return vertex, violation
         index = union(index, entering)
-
-
-def _artificial_columns(polytope: Polytope) -> Matrix:
-    """Two columns for each row, which take up its excess and its shortfall. The total gets none."""
-    from scipy import sparse
-
-    count = len(polytope.rhs)
-    if isinstance(polytope.rows, np.ndarray):
-        return np.hstack([-np.eye(count + 1, count), np.eye(count + 1, count)])
-    identity = sparse.eye_array(count + 1, count, format="csr")
-    return sparse.hstack([-identity, identity], format="csr")
 
 
 def _entering(

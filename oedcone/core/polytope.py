@@ -11,13 +11,15 @@ duality gives, for any multipliers y that are non-negative on the inequalities,
 
     d·w ≤ y·b + the greedy fill of the *reduced gain* d − Bᵀy.
 
+With d = 0, a negative right side shows that no w is feasible, and y is then a *Farkas vector*.
+
 See "The certificate" in docs/mathematics.md. The case of bounds alone is that of Theorem 3.1 in
 Ahipaşaoğlu (2021), *A branch-and-bound algorithm for the exact optimal experimental design
 problem*.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -26,6 +28,19 @@ from oedcone.core.linalg import EPS, NO_INDEX, TINY, Array, Matrix, as_dense, la
 
 FEASIBILITY = 1e-9
 """A row may be missed by this share of the size of its terms, and a bound by this much."""
+
+DATA_ROUNDING = 1e-14
+"""Two numbers that differ by this share of their size are the same number, rounded differently."""
+
+WEIGHT_ROUNDING = 4 * EPS
+"""A bound on a weight may be off by this much however small it is, as 1 − 0.9 − 0.1 is from 0."""
+
+FARKAS_MARGIN = 1e-12
+"""A proof of infeasibility must survive a change of each term by this share. That covers the
+rounding of the data, as in 0.1 + 0.2 ≤ 0.3, and that of the proof's own sums."""
+
+SMALL = 1e-4
+"""A bound or a row that is below this share of its unit calls for a smaller unit."""
 
 FILL_MARGIN = 8
 """A fill sorts only the best candidates: at first, this many more than it needs at the least."""
@@ -50,13 +65,28 @@ class Fill(NamedTuple):
     above_lower: Array
 
 
+class Block(NamedTuple):
+    """A combination of rows that leaves the candidates `index` no weight.
+
+    With the `multipliers` y, the vector Bᵀy + `offset` is positive on those candidates, and 0 on
+    all whose weight can lie strictly between its bounds.
+    """
+
+    multipliers: Array
+    offset: float
+    index: Array  # type: ignore[assignment]
+
+
 @dataclass(frozen=True, eq=False)
 class Polytope:
     """The feasible weights of `size` candidates.
 
     `lower` and `upper` are None where there is no such bound, so that the plain simplex costs no
     memory; single entries of `upper` may be inf. `rows` is B, a dense or a CSC matrix scaled so
-    that its entries are at most 1. `rhs` is b, and `equal` flags the rows that are equations.
+    that its terms Bᵢⱼwⱼ are at most 1. `rhs` is b, and `equal` flags the rows that are equations.
+
+    `wide_rows` fills in the last two fields: the factor by which it has multiplied each row, and
+    the combinations from which it has derived upper bounds of 0, in that order.
     """
 
     size: int
@@ -66,6 +96,8 @@ class Polytope:
     rhs: Array
     equal: Array
     total: float = 1.0
+    magnification: Array | None = None
+    blocks: tuple[Block, ...] = ()
 
     @classmethod
     def box(cls, size: int, lower: Array | None = None, upper: Array | None = None) -> "Polytope":
@@ -93,7 +125,15 @@ class Polytope:
     @cached_property
     def remaining_rhs(self) -> Array:
         """What is left of the right-hand sides once the lower bounds are met."""
-        return self.rhs if self.lower is None else np.asarray(self.rhs - self.rows @ self.lower)
+        if self.lower is None:
+            return self.rhs
+        remaining = self.rhs - self.rows @ self.lower
+        is_rounding = np.abs(remaining) <= DATA_ROUNDING * (self._absolute_rows @ self.lower)
+        return np.where(is_rounding, 0.0, remaining)
+
+    @cached_property
+    def _absolute_rows(self) -> Matrix:
+        return cast(Matrix, abs(self.rows))
 
     @cached_property
     def room(self) -> Array | None:
@@ -138,14 +178,17 @@ class Polytope:
             top = float(gain[best])
             return Fill(at_lower + to_place * top, top, np.array([best]), np.array([to_place]))
         count = self._first_fill_count
+        # A remainder that is only rounding stays with the last candidate, which can only raise the
+        # gain. The next one's gain may be so far below 0 that even this remainder would lower it.
+        enough = to_place - DATA_ROUNDING * self.total
         while True:
             index = largest(gain, count)
             index = index[np.argsort(-gain[index])]
             filled = np.cumsum(self.room[index])
-            if filled[-1] >= to_place or count >= self.size:
+            if filled[-1] >= enough or count >= self.size:
                 break
             count *= FILL_GROWTH
-        last = min(int(np.searchsorted(filled, to_place)), len(index) - 1)
+        last = min(int(np.searchsorted(filled, enough)), len(index) - 1)
         index = index[: last + 1]
         above_lower = self.room[index]
         above_lower[last] = to_place - (filled[last - 1] if last else 0.0)
@@ -159,14 +202,54 @@ class Polytope:
         fewest = max(self.free_weight, 0.0) / max(self.room.max(), TINY)
         return int(min(self.size, FILL_MARGIN + fewest))
 
-    def dual_bound(self, gain: Array, multipliers: Array) -> tuple[float, Array, Fill]:
-        """The dual bound on gain·w over the polytope, with the reduced gain and its fill."""
+    def largest_sum(self, terms: Array) -> float:
+        """A quick bound on terms·w for non-negative terms. It is exactly 0 if all must vanish."""
+        if self.upper is None:
+            return float(terms.max())
+        reach = np.clip(self.upper, 0.0, 1.0)
+        is_tiny = reach < SMALL
+        by_kind = terms[~is_tiny].max(initial=0.0) + terms[is_tiny] @ reach[is_tiny]
+        return float(min(terms.max(), by_kind))
+
+    def dual_bound(
+        self, gain: Array, multipliers: Array, margin: float = 0.0
+    ) -> tuple[float, Array, Fill]:
+        """The dual bound on gain·w over the polytope, with the reduced gain and its fill.
+
+        Each term is raised by its own rounding error and by the share `margin`. So a huge entry of
+        B loosens the bound only as far as its candidate can take weight.
+        """
+        if not self.has_rows:
+            fill = self.fill(gain)
+            return fill.gain, gain, fill
         multipliers = self.dual_feasible(multipliers)
         reduced = self.reduced(gain, multipliers)
-        fill = self.fill(reduced)
-        magnitude = float(np.abs(multipliers) @ (1 + np.abs(self.rhs)))
-        rounding = (EXTRA_ROUNDINGS + len(self.rhs)) * EPS * magnitude
-        return fill.gain + float(multipliers @ self.rhs) + rounding, reduced, fill
+        errors = (margin + (EXTRA_ROUNDINGS + len(self.rhs)) * EPS) * np.abs(multipliers)
+        fill = self.fill(reduced + errors @ self._absolute_rows)
+        return fill.gain + float(multipliers @ self.rhs + errors @ np.abs(self.rhs)), reduced, fill
+
+    def is_refuted_by(self, multipliers: Array) -> bool:
+        """Whether the multipliers are a Farkas vector, and so prove that no design is feasible."""
+        if not np.isfinite(multipliers).all():
+            return False
+        return self.dual_bound(np.zeros(self.size), multipliers, FARKAS_MARGIN)[0] < 0
+
+    def charge_blocks(
+        self, multipliers: Array, reduced: Array, threshold: float
+    ) -> tuple[Array, Array, float]:
+        """The same dual solution, with the `blocks` paying for the bounds that they imply.
+
+        Each gets the least multiple that brings its candidates down to the threshold, which gives
+        the shadow prices of its rows.
+        """
+        for combination, offset, index in reversed(self.blocks):
+            entries = combination @ self.rows
+            needed = (reduced[index] - threshold) / (entries[index] + offset)
+            charge = max(0.0, float(needed.max()))
+            multipliers = multipliers + charge * combination
+            reduced = reduced - charge * entries
+            threshold += charge * offset
+        return multipliers, reduced, threshold
 
     def contains(self, index: Array, weights: Array, tolerance: float = FEASIBILITY) -> bool:
         """Whether the design with these weights on `index`, and none elsewhere, is feasible."""

@@ -13,8 +13,9 @@ that is nearest in the 1-norm. Neither step adds a candidate.
 import numpy as np
 
 from oedcone.core.feasible_start import SparseDesign
+from oedcone.core.highs import linear_programme
 from oedcone.core.linalg import Array
-from oedcone.core.linear_programmes import constraint_system, linear_programme
+from oedcone.core.linear_programmes import constraint_system
 from oedcone.core.polytope import FEASIBILITY, Polytope
 
 STRICT_FEASIBILITY = 1e-12
@@ -81,7 +82,7 @@ def _project(polytope: Polytope, index: Array, weights: Array, lower: Array, upp
 def _nearest(
     polytope: Polytope, index: Array, weights: Array, lower: Array, upper: Array
 ) -> Array | None:
-    """The feasible design on `index` that is nearest in the 1-norm, or None if there is none.
+    """The feasible design on `index` that is nearest in the 1-norm, or None if none is found.
 
     The variables are each weight's increase and decrease. They are measured in units of the
     largest violation, which may itself be below the tolerances of HiGHS.
@@ -99,6 +100,5 @@ def _nearest(
     found = linear_programme(np.ones(2 * size), both_ways, residual / unit, equal, room)
     if found is None:
         return None
-    changes, _ = found
-    moved = weights + unit * (changes[:size] - changes[size:])
+    moved = weights + unit * (found.x[:size] - found.x[size:])
     return np.asarray(np.where(moved - lower < BOUND_ROUNDING, lower, np.minimum(moved, upper)))

@@ -21,8 +21,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from oedcone.core.arguments import check_choice, check_count
+from oedcone.core.highs import linear_programme
 from oedcone.core.linalg import Array
-from oedcone.core.linear_programmes import linear_programme
 from oedcone.core.program import Program, Witness
 from oedcone.core.solution import CONVERGED, ITERATIONS, STALLED, Solution
 from oedcone.errors import SolverError
@@ -246,7 +246,7 @@ def _can_carry_weight(vertices: Array, point: Array) -> Array | None:
 
     The paper solves a linear programme for each candidate, but one is enough. The multiples of the
     mixtures form a cone, so in one of them every weight that can be positive is at least 1. It is
-    found by maximising Σ min(weight, 1). Returns None if that programme is infeasible.
+    found by maximising Σ min(weight, 1). Returns None if HiGHS finds no solution.
     """
     from scipy import sparse
 
@@ -257,4 +257,4 @@ def _can_carry_weight(vertices: Array, point: Array) -> Array | None:
     upper = np.concatenate([np.ones(count), np.full(count, np.inf), [largest_multiple]])
     cost = np.concatenate([-np.ones(count), np.zeros(count + 1)])
     found = linear_programme(cost, rows, np.zeros(n), np.ones(n, dtype=bool), upper)
-    return None if found is None else found[0][:count] > MIN_SCALED_WEIGHT
+    return None if found is None else found.x[:count] > MIN_SCALED_WEIGHT

@@ -11,7 +11,7 @@ The whole of s is called the *slacks*, since each entry is the distance from one
 import numpy as np
 
 from oedcone.core.linalg import Array
-from oedcone.core.polytope import Polytope
+from oedcone.core.polytope import SMALL, Polytope
 
 MAX_SHARE_OF_BOUND = 0.99
 """The central weights use at most this share of their upper bounds, to be strictly inside them."""
@@ -34,6 +34,8 @@ class StandardForm:
         # Rows that are zero on these candidates are left out, and the others scaled to size 1.
         rows = polytope.columns(np.arange(size))
         scale = np.abs(rows).max(axis=1)
+        if self.upper.min() < SMALL:  # Then the largest terms may be far below the largest entries.
+            scale = np.array([polytope.largest_sum(np.abs(row)) for row in rows])
         self._polytope_rows = len(polytope.rhs)
         self._kept_rows = np.flatnonzero(scale > 0)
         self._scale = scale[self._kept_rows]

@@ -16,7 +16,7 @@ from oedcone.core.expansion import Expansion
 from oedcone.core.linalg import Array
 from oedcone.core.linear_programmes import feasible_vertex
 from oedcone.core.polytope import Polytope
-from oedcone.core.program import Program
+from oedcone.core.program import Program, Witness
 from oedcone.core.solution import CONVERGED
 from oedcone.errors import SolverError
 from oedcone.solvers.base import Control
@@ -145,7 +145,7 @@ class NodeSolver:
             solution = follow_path(on_free, inner, inner.tol, schedule, guess, WARM_START_DISTANCE)
             steps = inner.steps
             # Most nodes show by their iterates that they are feasible, and need no further check.
-            if solution.stop_reason != CONVERGED and _is_infeasible(box):
+            if solution.stop_reason != CONVERGED and _is_infeasible(box, solution.witness):
                 spent = (
                     spent + work.INFEASIBLE_SMALL_NODE_SECONDS + work.NEWTON_STEP_SECONDS * steps
                 )
@@ -162,9 +162,19 @@ class NodeSolver:
         return NodeBound(prices.log_upper, x, gains, exponent, spent)
 
 
-def _is_infeasible(box: Polytope) -> bool:
-    """Whether a linear programme finds that no weights in the box meet the linear constraints."""
-    return box.has_rows and feasible_vertex(box) is None
+def _is_infeasible(box: Polytope, witness: Witness | None = None) -> bool:
+    """Whether a Farkas vector proves that no weights in the box meet the linear constraints.
+
+    Newton's multipliers grow towards one on such a box, and trying them saves a linear programme.
+    """
+    if not box.has_rows:
+        return False
+    if witness and witness.multipliers is not None and box.is_refuted_by(witness.multipliers):
+        return True
+    try:
+        return feasible_vertex(box) is None
+    except SolverError:  # Without a proof, the node is bounded and split like any other.
+        return False
 
 
 def _schedule(cutoff: float, *, smooth: bool) -> Schedule:

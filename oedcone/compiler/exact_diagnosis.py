@@ -9,7 +9,6 @@ from oedcone.compiler.constraint_rows import ConstraintRows, polytope
 from oedcone.compiler.diagnosis import culprits
 from oedcone.compiler.translation import Translation
 from oedcone.core.linalg import NO_INDEX
-from oedcone.core.linear_programmes import feasible_vertex
 from oedcone.core.program import Program
 from oedcone.display.wording import listing
 from oedcone.errors import DesignError, InfeasibleError, NotEstimableError
@@ -23,11 +22,9 @@ MORE_RUNS = 100
 
 
 def _has_design(rows: list[ConstraintRows], size: int, runs: int) -> bool | None:
-    """Whether whole runs can meet these constraints; None if the MILP gave up."""
+    """Whether whole runs can meet these constraints; None if that was not decided."""
     feasible = polytope(rows, size, runs)
-    if feasible_vertex(feasible) is None:
-        return False
-    counts, proven = nearest_counts(feasible, runs, np.arange(size), seconds=SEARCH_SECONDS)
+    counts, proven = nearest_counts(feasible, runs, np.arange(size), SEARCH_SECONDS)
     if counts is not None:
         return True
     return False if proven else None
@@ -81,10 +78,15 @@ def no_exact_design(translation: Translation, *, feasible: bool) -> DesignError:
             f"No {design}{within} can estimate what {specification.criterion} needs. The runs are"
             " too few: add some" + (", or relax a constraint." if within else ".")
         )
+    if translation.runs_are_free:  # All constraints count, as they set the number of runs too.
+        return InfeasibleError(
+            f"No {design} meets these constraints, although fractions of runs could:"
+            f" {'; '.join(specification.linear)}."
+        )
     names = culprits(
         translation.on_weights, lambda rows: _has_design(rows, translation.size, runs) is False
     )
-    enough = None if translation.runs_are_free else _least_feasible_runs(translation)
+    enough = _least_feasible_runs(translation)
     advice = f" The least larger number of runs that can is {enough}." if enough else ""
     return InfeasibleError(
         f"No {design} meets these constraints, although fractions of runs could: {names}.{advice}"

@@ -3,6 +3,7 @@
 Efficient rounding (Pukelsheim and Rieder, 1992) is tried first. Where that breaks a constraint or
 cannot estimate the target, a mixed-integer linear programme (MILP) finds the nearest feasible
 counts. If those cannot estimate the target either, a cut excludes them, and it is solved again.
+If the MILP finds no counts, the search of `feasibility` finds some or proves that there are none.
 """
 
 import math
@@ -18,6 +19,7 @@ from oedcone.core.polytope import Polytope
 from oedcone.core.program import Program
 from oedcone.core.solution import Solution
 from oedcone.solvers.base import Control, Solver
+from oedcone.solvers.exact.feasibility import Verdict, find_counts
 from oedcone.solvers.exact.incumbent import Incumbent, NoExactDesign
 from oedcone.tracebacks import public_class
 
@@ -111,7 +113,7 @@ def efficient_rounding(weights: Array, runs: int) -> Array:
 
 
 def round_relaxation(incumbent: Incumbent) -> None:
-    """Offer a rounded design. Raises `NoExactDesign` if the MILP proves that there is none."""
+    """Offer a rounded design. Raises `NoExactDesign` if it is proven that there is none."""
     program, runs = incumbent.program, incumbent.runs
     weights = incumbent.relaxation.dense_weights(program.size)
     support = np.flatnonzero(weights > NEGLIGIBLE_WEIGHT * weights.max())
@@ -153,16 +155,20 @@ def _round_by_milp(incumbent: Incumbent, ideal: Array, support: Array, spanning:
     cuts: list[Cut] = []
     while len(cuts) <= MAX_CUTS:
         seconds = min(max(incumbent.control.seconds_left, MIN_MILP_SECONDS), MILP_SECONDS)
-        counts, none_exist = nearest_counts(
+        counts, is_hopeless = _ask_highs(
             polytope, incumbent.runs, shortlist, ideal, spanning, run_costs, cuts, seconds
         )
-        if counts is None:
-            if not none_exist:
-                return
-            if len(shortlist) >= program.size:
-                raise NoExactDesign(feasible=bool(cuts))
+        if is_hopeless and len(shortlist) < program.size:
             shortlist = np.arange(program.size)
             continue
+        if counts is None:
+            with_cuts = _with_cuts(polytope, cuts, incumbent.runs)
+            seconds = seconds if is_hopeless else MIN_MILP_SECONDS
+            counts, none_exist = find_counts(with_cuts, incumbent.runs, seconds)
+            if none_exist:
+                raise NoExactDesign(feasible=bool(cuts))
+            if counts is None:
+                return
         incumbent.offer(counts)
         cut = _estimability_cut(program, np.flatnonzero(counts))
         if incumbent.penalised_value > -math.inf or cut is None or incumbent.control.halted():
@@ -190,7 +196,30 @@ def _estimability_cut(program: Program, support: Array) -> Cut | None:
     return None
 
 
+def _with_cuts(polytope: Polytope, cuts: Sequence[Cut], runs: int) -> Polytope:
+    """The polytope with one more row for each cut."""
+    from scipy import sparse
+
+    more = np.array([-1.0 * cut.mask for cut in cuts]).reshape(len(cuts), polytope.size)
+    rows = sparse.vstack([sparse.csc_array(polytope.rows), sparse.csc_array(more)], format="csc")
+    rhs = np.append(polytope.rhs, [-cut.least_runs / runs for cut in cuts])
+    equal = np.append(polytope.equal, np.zeros(len(cuts), dtype=bool))
+    matrix = rows.toarray() if isinstance(polytope.rows, np.ndarray) else rows
+    return Polytope(polytope.size, polytope.lower, polytope.upper, matrix, rhs, equal)
+
+
 def nearest_counts(
+    polytope: Polytope, runs: int, index: Array, seconds: float = MILP_SECONDS
+) -> Verdict:
+    """Feasible counts or None, and whether it is proven that there are none.
+
+    HiGHS looks on the candidates `index` first. Only our own search can give the proof.
+    """
+    counts, _ = _ask_highs(polytope, runs, index, seconds=seconds)
+    return find_counts(polytope, runs, seconds) if counts is None else Verdict(counts)
+
+
+def _ask_highs(
     polytope: Polytope,
     runs: int,
     index: Array,
@@ -200,7 +229,7 @@ def nearest_counts(
     cuts: Sequence[Cut] = (),
     seconds: float = MILP_SECONDS,
 ) -> tuple[Array | None, bool]:
-    """Feasible counts on the candidates `index` or None, and whether it is proven that none exist.
+    """Feasible counts on the candidates `index` or None, and whether HiGHS says that none exist.
 
     The counts are near `ideal` in the sum of absolute differences, apart from `run_costs` and a
     reward for using the points `spanning`. Without `ideal`, any feasible counts will do.

@@ -152,6 +152,7 @@ class CvxpyModel(Displayed):
     def _solution(self, problem: CvxpyObject, solver: str | None, control: Control) -> Solution:
         """Read the weights and the duals, after solving `problem` if that is still to be done."""
         from oedcone.solvers.conic import backend
+        from oedcone.solvers.conic.infeasibility import proves_infeasible
 
         (variable,) = self.weights.variables()
         if problem is self.problem:  # Its weights may come from one that the user built from it.
@@ -170,7 +171,7 @@ class CvxpyModel(Displayed):
                 self._left_by_other_problem = variable.value
             return self._formulation.solution(stop_reason)
         except SolverError as error:
-            if "infeasible" in f"{error} {problem.status}":
+            if "infeasible" in f"{error} {problem.status}" and proves_infeasible(problem):
                 raise InfeasibleError(
                     "No design meets the constraints of the cvxpy model."
                 ) from error

@@ -86,7 +86,7 @@ class MISOCP(Solver):
 
         require(self.solver)
         if program.polytope.has_rows:
-            # SCIP's "infeasible" cannot be checked, so HiGHS is asked if any exact design exists.
+            # SCIP's "infeasible" cannot be checked, so our own search asks if any design exists.
             everywhere = np.arange(program.size)
             infeasible = nearest_counts(program.polytope, program.runs or 1, everywhere)[1]
             if infeasible:

@@ -10,6 +10,7 @@ and all that a term learns from whole columns, so that the matrix means the same
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -18,7 +19,9 @@ import pandas as pd
 from oedcone.core.linalg import Array
 from oedcone.display.wording import candidate, show
 from oedcone.errors import DesignError, SpecificationError, SpecificationWarning, UnsupportedError
+from oedcone.language.models.coded_terms import check_coded_term
 from oedcone.language.models.fitted_code import FittedCode
+from oedcone.language.models.formula_arithmetic import check_nesting
 from oedcone.language.models.formula_checks import (
     FormulaParts,
     check_expansion,
@@ -99,6 +102,9 @@ class FittedFormula:
             with self._explaining_failure(len(table), key):
                 scope = self._user_names.scope(codes[key])
                 self._codes[key] = FittedCode(codes[key], column_of[key], scope, sampler)
+            if coded:
+                values = partial(self._on_space, key, column_of[key], space)
+                check_coded_term(codes[key], column_of[key], self.coded_ranges, values)
         self.is_pointwise = all(code.is_pointwise for code in self._codes.values())
 
         bare = {
@@ -110,6 +116,9 @@ class FittedFormula:
         self._bare_categories = {key for key, name in bare.items() if not is_numeric(table[name])}
         self._computed_levels: dict[str, pd.Index] = {}
         matrix = self._evaluated(terms, table)
+        if "/" in self._parts.outline:
+            categories = {*self._computed_levels, *self._bare_categories}
+            check_nesting(self._parts.tree(), self._parts.spellings(), categories)
         self._model_spec = matrix.model_spec
         self._name_parameters([key for key, name in bare.items() if table[name].dtype.kind == "b"])
         self.candidate_matrix = self._as_floats(matrix)
@@ -117,6 +126,16 @@ class FittedFormula:
     def model_matrix(self, table: pd.DataFrame) -> Array:
         """Evaluate the same columns at other points."""
         return self._as_floats(self._evaluated(self._model_spec, table))
+
+    def _on_space(
+        self, key: str, column_of: Mapping[str, str], space: Space, coded: bool
+    ) -> object:
+        """Fit and evaluate one stand-in afresh, with or without coding."""
+        code = self._parts.codes[key]
+        columns = FormulaColumns(space, self.factors, self.levels, coded)
+        sampler, scope = SpaceSampler(space, columns), self._user_names.scope(code)
+        fitted = FittedCode(code, column_of, scope, sampler)
+        return fitted.evaluate(sampler.values(column_of.values()), scope)
 
     def _expanded(self, meaning_of_dot: list[str]) -> "SimpleFormula":
         """Expand the operators into a list of terms, once that is known not to take too long."""

@@ -6,10 +6,11 @@ other is one with so many terms that expanding it would take too long.
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
-from oedcone.errors import DesignError, SpecificationError
+from oedcone.errors import DesignError, SpecificationError, SpecificationWarning
+from oedcone.language.models.formula_arithmetic import check_arithmetic, parents_first
 from oedcone.language.models.term_code import TermCode, read_code, read_name, spelt
 from oedcone.language.size_limits import check_parameters
 
@@ -50,6 +51,16 @@ class FormulaParts(NamedTuple):
     codes: dict[str, TermCode]
     """What each stand-in stands for."""
 
+    def tree(self) -> "ASTNode | Token":
+        """Parse the outline."""
+        from formulaic.parser import DefaultFormulaParser
+
+        return DefaultFormulaParser().get_ast(self.outline)
+
+    def spellings(self) -> dict[str, str]:
+        """Give each stand-in as the user would write it in code."""
+        return {key: _as_written(code) for key, code in self.codes.items()}
+
 
 def read_formula(formula: str, aliases: Mapping[str, str]) -> FormulaParts:
     """Check a formula and take it apart. `aliases` maps names in it to the columns' own."""
@@ -59,8 +70,10 @@ def read_formula(formula: str, aliases: Mapping[str, str]) -> FormulaParts:
     parts = FormulaParts(formula.strip().removeprefix("~").strip(), "", {})
     try:
         parts = _read_tokens(parts.text, aliases)
-        check_expansion(parts, ASSUMED_COLUMNS)
-    except (DesignError, RecursionError, MemoryError):
+        tree = check_expansion(parts, ASSUMED_COLUMNS)
+        if not aliases:
+            check_arithmetic(tree, parts.spellings())
+    except (DesignError, SpecificationWarning, RecursionError, MemoryError):
         raise
     except Exception as error:
         raise SpecificationError(f"{formula_error(parts, error)} {BACKTICK_HINT}") from None
@@ -112,28 +125,19 @@ def _read_tokens(formula: str, aliases: Mapping[str, str]) -> FormulaParts:
     return FormulaParts(formula, " ".join(words), codes)
 
 
-def check_expansion(parts: FormulaParts, columns: int) -> None:
+def check_expansion(parts: FormulaParts, columns: int) -> "ASTNode | Token":
     """Refuse powers and products that do nothing, and expansions past the limit on parameters.
 
     The terms are counted on the syntax tree, without expanding them. A dot stands for `columns`.
+    The tree is returned.
     """
-    from formulaic.parser import DefaultFormulaParser
-
-    tree = DefaultFormulaParser().get_ast(parts.outline)
+    tree = parts.tree()
     term_counts: dict[int, float] = {}
-    for node in reversed(list(_parents_first(tree))):
+    for node in reversed(list(parents_first(tree))):
         operand_counts = [term_counts[id(operand)] for operand in getattr(node, "args", ())]
         term_counts[id(node)] = _count_terms(node, operand_counts, columns, parts.codes)
         check_parameters(term_counts[id(node)] / REPEATS_PER_TERM)
-
-
-def _parents_first(root: "ASTNode | Token") -> Iterator["ASTNode | Token"]:
-    """Walk a syntax tree without recursion, since a long sum makes a deep tree."""
-    waiting = [root]
-    while waiting:
-        node = waiting.pop()
-        yield node
-        waiting.extend(getattr(node, "args", ()))
+    return tree
 
 
 def _count_terms(
@@ -156,7 +160,7 @@ def _count_terms(
         if operand_counts[0] == 1:
             raise _power_of_one_term(base or "…", symbol, exponent)
         size = int(operand_counts[0])
-        power = min(int(exponent or 1), MAX_POWER)
+        power = min(int(exponent) if exponent.isdigit() else 1, MAX_POWER)
         interactions = sum(math.comb(size, order) for order in range(1, power + 1))
         return max(float(interactions), float(size) ** power / TUPLES_PER_TERM)
     if symbol in ("*", ":"):

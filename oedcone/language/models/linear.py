@@ -53,7 +53,8 @@ class Linear(Model):
         `x.min()` do, is taken from the space and kept at all other points.
     coded : bool, default False
         Whether to map the range of each numeric factor in the space to [−1, 1] first. The
-        parameters then belong to the coded factors, while designs keep the original units.
+        parameters then belong to the coded factors, while designs keep the original units. A term
+        such as `log(x)` or `I(x > 2)`, which coding turns into another, gets a warning.
     variance : str, array_like or callable, optional
         The variance of the error at each candidate, up to a constant factor: an expression in the
         columns such as `"1 + x**2"`, an array with an entry per candidate, or a function of the

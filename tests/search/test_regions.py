@@ -5,6 +5,7 @@ import pytest
 from pytest import approx
 
 import oedcone as oed
+from oedcone.language.rounding import NOISE
 from tests.reference import information, phi, support, unfinished
 
 grid, Interval = oed.Space.grid, oed.Interval
@@ -31,10 +32,9 @@ def test_a_disc():
     x, y = np.append(np.cos(turn), 0), np.append(np.sin(turn), 0)
     best = phi(information(np.transpose([x**0, x, y, x * y, x**2, y**2]), np.full(6, 1 / 6)), 0)
     result = oed.Problem(disc, oed.Linear.quadratic(), oed.D()).solve()
-    assert (
-        result.value == approx(best, rel=1e-7)
-        and result.design.table.eval("x**2 + y**2").max() <= 1
-    )
+    assert result.value == approx(best, rel=1e-7)
+    # A condition holds up to the rounding error of its terms, and squaring doubles that of x and y.
+    assert result.design.table.eval("x**2 + y**2").max() <= 1 + 3 * NOISE
 
 
 @unfinished

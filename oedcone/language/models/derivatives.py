@@ -13,6 +13,9 @@ check fails or is inconclusive, Richardson extrapolation gives a better differen
 The best h depends on the noise in f, which is measured, since f may round its values or come from
 an iteration. Each entry then keeps its complex-step value unless D₆ contradicts it. At a kink the
 result lies between the two slopes. At a jump there is no derivative, and the error says so.
+
+A function may have a branch for a limit, as in `if np.isclose(ka, ke)`, whose value is right but
+whose slope is not. Short steps stay inside it, so a long step looks for the curve around it.
 """
 
 from collections.abc import Callable, Sequence
@@ -70,6 +73,15 @@ SHORTEST_STEP_SHARE = 2.0**-8
 NOISE_STEP_GROWTH = 16
 LONGEST_NOISE_STEP = 2.0**-8
 """While f stays flat, the step for its noise grows by this factor, up to this relative size."""
+
+LONG_STEP = 2.0**-8
+"""The relative step that leaves the branch for a limit."""
+
+BRANCH_GAP = 0.02
+"""Slopes over the long step and at θ that differ by this share may be those of two branches."""
+
+SMOOTH_ERROR = 1e-5
+"""The curve around a branch counts as smooth if its slope is known to this share."""
 
 TRUSTED_ERROR = 1e-3
 """A derivative is doubted if its error may exceed this share of the largest of its kind. An error
@@ -136,6 +148,58 @@ def _partial_derivative(
         return np.asarray((shifted_value(step) - shifted_value(-step)) / (2 * step))
 
     scale = abs(theta[j]) or 1.0
+    slope, error, is_exact = _local_slope(shifted_value, central_difference, theta[j], value)
+    # Close to a tie of two parameters, cancellation spoils short steps outside the branch too.
+    is_tied = not is_exact.all() and np.isclose(theta, theta[j], CHECK_STEP, 0).sum() > 1
+    around = _slope_around_branch(shifted_value, value, slope, scale, is_tied)
+    if around is None:
+        return slope, error, is_exact
+    return around, SMOOTH_ERROR * np.abs(around), np.array(False)
+
+
+def _slope_around_branch(
+    shifted_value: Callable[[complex], Array],
+    value: Array,
+    slope: Array,
+    scale: float,
+    is_tied: bool,
+) -> Array | None:
+    """Return the slope of the smooth curve through f(θ), if a narrow branch at θ hides it."""
+    h = LONG_STEP * scale
+    forward = (shifted_value(h) - value) / h
+    size = np.abs(forward).max(axis=0)
+    gap = BRANCH_GAP * size + ROUNDING * np.abs(value).max(axis=0) / (CHECK_STEP * scale)
+    if not is_tied and not ((np.abs(forward - slope) > gap) & (size > 0)).any():
+        return None
+    sides = [(shifted_value(k * h), shifted_value(-k * h), k * h) for k in (1, 2, 4)]
+    at_h, at_2h, at_4h = ((above - below) / (2 * step) for above, below, step in sides)
+    fourth_order = (4 * at_h - at_2h) / 3
+    correction = (fourth_order - (4 * at_2h - at_4h) / 3) / 15
+    around = np.asarray(fourth_order + correction)
+    centre = (4 * (sides[0][0] + sides[0][1]) - sides[1][0] - sides[1][1]) / 6
+    is_smooth = (np.abs(correction) <= SMOOTH_ERROR * size) & (np.abs(centre - value) <= gap * h)
+    if not is_smooth.all():
+        return None
+    if not (np.abs(around - slope) > gap).any():
+        return around if is_tied else None
+    # A branch ends abruptly. A feature that is narrow but real passes through slopes in between.
+    step = CHECK_STEP * scale
+    while step < h:
+        found = (shifted_value(step) - shifted_value(-step)) / (2 * step)
+        if not (np.minimum(np.abs(found - slope), np.abs(found - around)) <= gap).all():
+            return None
+        step *= 2
+    return around
+
+
+def _local_slope(
+    shifted_value: Callable[[complex], Array],
+    central_difference: Callable[[float], Array],
+    parameter: float,
+    value: Array,
+) -> tuple[Array, Array, Array]:
+    """Return the slope that short steps show, its error, and where it is exact."""
+    scale = abs(parameter) or 1.0
     stepped = shifted_value(1j * COMPLEX_STEP * scale)
     complex_step = np.where(np.isfinite(stepped), stepped.imag / (COMPLEX_STEP * scale), np.nan)
     noise = ROUNDING * np.abs(np.where(np.isfinite(value), value, 0.0)).max(axis=0)
@@ -146,7 +210,7 @@ def _partial_derivative(
     if agrees and np.abs(complex_step).max() * scale > MIN_SIGNAL_TO_NOISE * np.max(noise):
         return complex_step, np.array(0.0), np.array(True)
 
-    first_step = scale * (FIRST_STEP if theta[j] else FIRST_STEP_FROM_ZERO)
+    first_step = scale * (FIRST_STEP if parameter else FIRST_STEP_FROM_ZERO)
     shortest = 2.0 ** np.floor(np.log2(SHORTEST_STEP_SHARE * first_step))
     measured = _noise(lambda shift: shifted_value(shift) - value, shortest, scale)
     is_noisy, noise = measured > NOISE_MARGIN * noise, np.maximum(noise, measured)

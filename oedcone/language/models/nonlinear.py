@@ -14,6 +14,7 @@ from oedcone.errors import SpecificationError, SpecificationWarning
 from oedcone.language.models.derivatives import Derivatives, ParameterValues, differentiate
 from oedcone.language.models.given_jacobian import Contradiction, GivenJacobian, largest_over_points
 from oedcone.language.models.linearised import FunctionModel, LinearisedModel, VarianceLike
+from oedcone.language.models.other_points import check_mean
 from oedcone.language.models.prior import NamedTheta
 from oedcone.language.models.user_functions import (
     ModelFunction,
@@ -70,8 +71,8 @@ class Nonlinear(FunctionModel):
     Warns
     -----
     SpecificationWarning
-        In a `Problem`, if `jacobian` contradicts the mean, or if the mean jumps or is too noisy to
-        be differentiated numerically.
+        In a `Problem`, if `jacobian` contradicts the mean, if the mean jumps or is too noisy to be
+        differentiated numerically, or if it seems to sum over the points by mistake.
 
     See Also
     --------
@@ -134,6 +135,8 @@ class FittedNonlinear(LinearisedModel):
             )
             self._jacobian = GivenJacobian(function, self.parameters)
         self.factors = self._factors_of(self._mean, function)
+        guess = by_name(self.parameters, self._thetas[0])
+        check_mean(self._mean, self._factor_columns(self._candidates), len(self._candidates), guess)
         self._unjudged = {theta.tobytes() for theta in self._thetas}
         """The scenarios whose first linearisation, which is at the candidates, is yet to come."""
         if self._jacobian is not None:

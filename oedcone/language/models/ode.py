@@ -33,9 +33,21 @@ from oedcone.language.models.forward_sensitivities import (
 )
 from oedcone.language.models.integration import IntegrationMethod
 from oedcone.language.models.linearised import FunctionModel, LinearisedModel, VarianceLike
+from oedcone.language.models.other_points import is_meant_for_one_time
 from oedcone.language.models.prior import NamedTheta
 from oedcone.language.models.refinement import CheckedSolution, IntegrationOptions
-from oedcone.language.models.user_functions import ModelFunction, UserFunction, by_name
+from oedcone.language.models.right_hand_side import (
+    StateFirst,
+    takes_state_first,
+    with_truths_counted,
+)
+from oedcone.language.models.user_functions import (
+    ModelFunction,
+    UserFunction,
+    as_numbers,
+    at_rows,
+    by_name,
+)
 from oedcone.language.quantities import is_numeric
 from oedcone.language.spaces.space import Space
 from oedcone.tracebacks import public_class, warn
@@ -81,7 +93,8 @@ class ODE(FunctionModel):
     observe : int, list of int or callable, optional
         What is measured: the position of a state, a list of positions, or a function of y and then
         of factors and parameters by name. In that function, `y[j]` and the factors are arrays with
-        an entry per point. By default every state is a response.
+        an entry per point, and `y.sum()` is the sum of the states at each point. By default every
+        state is a response.
     variance : str, array_like or callable, optional
         The variance of the error, or the covariance of several responses, as for `Nonlinear`.
     method : {"LSODA", "Radau", "BDF", "DOP853", "RK45", "RK23"}, default "LSODA"
@@ -108,7 +121,8 @@ class ODE(FunctionModel):
     Warns
     -----
     SpecificationWarning
-        In a `Problem`, if the integration cannot be made accurate enough, or if `observe` jumps.
+        In a `Problem`, if the integration cannot be made accurate enough, if `observe` jumps or
+        summarises a state over the times, or if `rhs` takes the state before the time.
 
     Examples
     --------
@@ -196,6 +210,8 @@ class FittedODE(LinearisedModel):
         observe = model._observe if callable(model._observe) else _PickedStates(model._observe)
         self._observe = UserFunction(observe, self._known_names, "The observation", positional=1)
         is_plain = model._variance is None and not callable(model._observe)
+        self._is_one_at_a_time = None if callable(model._observe) else False
+        """Whether the observation gets each point on its own. None until states are at hand."""
         self._negligible = NEGLIGIBLE if is_plain else 0.0
 
         self._condition_factors = [n for n in dict.fromkeys(names) if n not in self.parameters]
@@ -207,6 +223,46 @@ class FittedODE(LinearisedModel):
         self._solutions: dict[tuple[Hashable, ...], CheckedSolution] = {}
         self._cached_steps = 0
         self._may_be_inaccurate = self._uses_runner_up = self._has_warned = False
+        self._check_order()
+
+    def _check_order(self) -> None:
+        """Turn a right-hand side round if it takes the state before the time."""
+        first = self._factor_columns(self._candidates.iloc[:1])
+        condition = {name: first[name][0] for name in self._condition_factors}
+        function, rhs = self._problem[:2]
+        if takes_state_first(function, self._time, *self._start(condition, self._thetas[0])):
+            warn(
+                "The right-hand side seems to take the state and then the time, as for odeint, and"
+                " is read in that way. Write its arguments in the order t, y.",
+                SpecificationWarning,
+            )
+            function = StateFirst(function)
+            rhs = UserFunction(function, rhs.names, rhs.what, positional=2)
+            self._problem = self._problem._replace(function=function, rhs=rhs)
+
+    def _start(
+        self, condition: dict[str, Hashable], theta: Array
+    ) -> tuple[Array, dict[str, object]]:
+        """Return the initial state, and the factors and parameters of the right-hand side."""
+        values: dict[str, object] = {**condition, **by_name(self.parameters, theta)}
+        initial = self._problem.initial
+        if isinstance(initial, UserFunction):
+            with np.errstate(all="ignore"):
+                initial = as_numbers(initial(values), initial.what)
+        return initial.reshape(-1), {name: values[name] for name in self._problem.rhs.names}
+
+    def _equations(
+        self, condition: dict[str, Hashable], theta: Array, end: float
+    ) -> SensitivityEquations:
+        """State the equations of one condition, with truth values that count."""
+        start, named = self._start(condition, theta)
+        function, is_borderline = with_truths_counted(self._problem.function, end, start, named)
+        if is_borderline:
+            self._warn(
+                f"Rounding error decides a comparison in the right-hand side at {show(named)}."
+                " Compute the condition as a column with Space.assign, which forgives rounding."
+            )
+        return SensitivityEquations(self._problem._replace(function=function), condition, theta)
 
     def __getstate__(self) -> dict[str, object]:
         """Leave the solutions out of pickles and copies: they are large, and can be found again."""
@@ -271,8 +327,15 @@ class FittedODE(LinearisedModel):
 
     def _observed(self, columns: dict[str, Array], theta: ParameterValues, y: Array) -> Array:
         """Return the responses, of shape (m, r), for the states y with a column per point."""
+        values = columns | by_name(self.parameters, theta)
         with np.errstate(all="ignore"):
-            return self._observe.responses(columns | by_name(self.parameters, theta), y.shape[1], y)
+            if not self._is_one_at_a_time:
+                return self._observe.responses(values, y.shape[1], y)
+            responses = []
+            for row in np.arange(y.shape[1])[:, None]:
+                own = {name: at_rows(value, row) for name, value in values.items()}
+                responses.append(self._observe.responses(own, 1, y[:, row]))
+            return np.concatenate(responses)
 
     def _observation_sizes(
         self, columns: dict[str, Array], theta: Array, solution: Array, mean: Array
@@ -300,7 +363,11 @@ class FittedODE(LinearisedModel):
             condition = {name: columns[name][rows[0]] for name in self._condition_factors}
             solution = self._solution(condition, theta, float(times[rows].max()))
             own_columns = {name: column[rows] for name, column in columns.items()}
-            observed = self._states_in_use(own_columns, theta, solution.at(times[rows])[0])
+            states = solution.at(times[rows])[0]
+            if self._is_one_at_a_time is None:
+                values = own_columns | by_name(self.parameters, theta)
+                self._is_one_at_a_time = is_meant_for_one_time(self._observe, values, states)
+            observed = self._states_in_use(own_columns, theta, states)
             if not solution.make_accurate(times[rows], observed, self._negligible):
                 self._may_be_inaccurate = True
             parts.append(solution.at(times[rows], runner_up=self._uses_runner_up))
@@ -331,7 +398,7 @@ class FittedODE(LinearisedModel):
         solution = self._solutions.get(key)
         if solution is None or solution.end < until:
             end = max(self._last_time, until) or 1.0  # The interval must not be empty.
-            equations = SensitivityEquations(self._problem, condition, theta)
+            equations = self._equations(condition, theta, end)
             solution = CheckedSolution(equations, self._earliest, end, self._options)
             if self._cached_steps >= MAX_CACHED_STEPS:
                 self._solutions, self._cached_steps = {}, 0

@@ -14,6 +14,7 @@ from oedcone.display.wording import show, unknown
 from oedcone.errors import DesignError, SpecificationError, SpecificationWarning
 from oedcone.language.models.axes import PointsAxis, Reading, Rows
 from oedcone.language.models.axes import as_numbers as as_numbers
+from oedcone.language.models.careful import CarefulFunction, Record, watch
 from oedcone.language.models.derivatives import ParameterValues, differentiate
 from oedcone.language.quantities import is_numeric
 from oedcone.tracebacks import warn
@@ -51,6 +52,7 @@ class UserFunction:
             arguments = list(inspect.signature(self._function).parameters.values())[positional:]
         except (TypeError, ValueError):
             raise SpecificationError(f"{what} must be a function: got {show(function)}.") from None
+        self._careful = CarefulFunction(self._function)
         self.what = what
         self.axis = PointsAxis(what, order)
         self.names = [argument.name for argument in arguments if argument.name in known]
@@ -64,7 +66,7 @@ class UserFunction:
 
     def __call__(self, values: Mapping[str, object], *positional: object) -> object:
         try:
-            return self._function(*positional, **{name: values[name] for name in self.names})
+            return self._careful(*positional, **{name: values[name] for name in self.names})
         except DesignError:
             raise
         except Exception as error:
@@ -72,6 +74,10 @@ class UserFunction:
                 f"{self.what} failed: {type(error).__name__}: {error}. It gets NumPy arrays, so"
                 " write np.exp for math.exp and np.where for if."
             ) from error
+
+    def watch(self, values: Mapping[str, object], *positional: object) -> Record:
+        """Record what the function does with these arguments."""
+        return watch(self._function, positional, {name: values[name] for name in self.names})
 
     def at_points(self, values: Mapping[str, object], m: int, *positional: Array) -> Reading:
         """Return the result at m points, as one array whose first axis is the points.

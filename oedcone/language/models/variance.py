@@ -47,6 +47,7 @@ class FittedVariance:
         self._variance = variance
         self._axis = PointsAxis("The variance")
         self._has_warned = False
+        self._functions: dict[tuple[str, ...], UserFunction] = {}
 
     def at(self, table: pd.DataFrame, r: int, *, are_candidates: bool) -> Array:
         """Return one number, r numbers or an r×r matrix for each point, along a first axis.
@@ -106,7 +107,10 @@ class FittedVariance:
             raise
 
     def _by_name(self, table: pd.DataFrame) -> object:
-        function = UserFunction(self._variance.given, list(table.columns), "The variance")
+        names = tuple(table.columns)
+        if names not in self._functions:
+            self._functions[names] = UserFunction(self._variance.given, names, "The variance")
+        function = self._functions[names]
         with np.errstate(all="ignore"):
             return function({name: as_argument(table[name]) for name in function.names})
 

@@ -34,7 +34,7 @@ from oedcone.errors import (
     SpecificationError,
     SpecificationWarning,
 )
-from oedcone.language.argument_types import ReadOptions, TableLike
+from oedcone.language.argument_types import TableLike
 from oedcone.language.criteria import Criterion
 from oedcone.language.expressions import Constraint
 from oedcone.language.models.arrays import ArrayModel
@@ -58,6 +58,7 @@ from oedcone.search.priors import CheckedPrior, check_prior
 from oedcone.solvers.base import Control, Solver
 from oedcone.solvers.conic.scope import Form
 from oedcone.solvers.methods import Method, resolve
+from oedcone.tables.sheet import RunOptions
 from oedcone.tracebacks import public_class, warn
 
 Constraints: TypeAlias = Constraint | Iterable[Constraint] | None
@@ -465,7 +466,7 @@ class Problem(Displayed):
             return result, checked.doubt_about(compiled, design.index, design.weights)
 
     def evaluate(
-        self, design: DesignLike, *, tol: float = 1e-6, **options: Unpack[ReadOptions]
+        self, design: DesignLike, *, tol: float = 1e-6, **options: Unpack[RunOptions]
     ) -> Result:
         """Score a design of your own against the best one for this problem.
 
@@ -481,7 +482,8 @@ class Problem(Displayed):
         tol : float, default 1e-6
             How far below 1 the proven efficiency may be for `is_optimal`.
         **options
-            For a path, the keywords of `Space.read`.
+            The keywords of `Space.read_runs`, which reads the table. For one, `response` names a
+            column of results, and leaves out the runs that have none.
 
         Returns
         -------

@@ -6,28 +6,28 @@ a column, it may stand for several candidates only if nothing in the problem tel
 """
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from oedcone.compiler.amounts import EXISTING, amounts_of, doubt_amounts
 from oedcone.compiler.constraint_rows import ConstraintRows
 from oedcone.compiler.distinctions import columns_differ, regressors_differ
 from oedcone.compiler.experiment import Experiment
+from oedcone.compiler.further_points import completed
 from oedcone.core.linalg import Array
-from oedcone.display.blocks import number
-from oedcone.display.wording import candidate, listing, show, unknown
+from oedcone.display.wording import candidate, listing, unknown
 from oedcone.errors import SpecificationError, SpecificationWarning
 from oedcone.language.arguments import real_array
-from oedcone.language.quantities import is_numeric
+from oedcone.language.row_order import shows_another_order
 from oedcone.language.spaces.space import Space, as_table
-from oedcone.tables.columns import unused_column_name
-from oedcone.tables.decoding import clean
-from oedcone.tables.reading import FileContents, read_table
+from oedcone.tables.reading import FileContents
+from oedcone.tables.run_sheets import our_names, read_runs
+from oedcone.tables.sheet import RunOptions
 from oedcone.tracebacks import warn
-
-EXISTING = "The table of existing runs"
 
 MOST_DEALT = 1e7
 """Larger whole amounts are weights in all but name, and are not taken apart into runs."""
@@ -66,6 +66,7 @@ def snapshot(existing: object, experiment: Experiment) -> object:
         return existing
     if isinstance(existing, str | os.PathLike | FileContents):
         return FileContents.of(existing)
+    existing = _labelled_as_table(existing, experiment.table)
     if _is_table(existing):
         return as_table(existing, EXISTING, keep_index=True)
     assert experiment.existing is not None
@@ -79,32 +80,34 @@ def match_design(
     design: object,
     experiment: Experiment,
     what: str,
-    options: Mapping[str, object] | None = None,
+    options: RunOptions | None = None,
     constraints: Sequence[ConstraintRows] = (),
 ) -> MatchedDesign:
     """Match an amount for each candidate, a table of runs, the path of one, or a `Design`.
 
-    `what` names the design in errors, `options` are those of `Space.read`, and `constraints`
+    `what` names the design in errors, `options` are those of `Space.read_runs`, and `constraints`
     are the ones by which the design will be judged.
     """
     points = experiment.table
     if isinstance(design, _AmountsOnSpace):
         design = design.amounts if design.space is experiment.space else design.runs
-    if isinstance(design, str | os.PathLike | FileContents):
-        text = [name for name in points.columns if points[name].dtype.kind not in "biuf"]
-        design = read_table(design, dict(options or {}), text)
-    elif options:
-        raise SpecificationError(f"{listing(options)} can only be given with the path of a file.")
-    elif isinstance(design, Space):
+    design = _labelled_as_table(design, points)
+    if isinstance(design, Space):
         design = design._table
     elif (table := _our_table(design)) is not None:
         if _is_on(table, points):  # Then candidates that are alike in every column stay apart.
             return _gathered(
-                experiment, table.index.to_numpy(), _amounts(table, points, what), what
+                experiment, table.index.to_numpy(), amounts_of(table, points, what), what
             )
         design = table if points.shape[1] else table.reset_index()
     if _is_table(design):
-        return _match_table(as_table(design, what, keep_index=True), experiment, what, constraints)
+        design = as_table(design, what, keep_index=True)
+    if isinstance(design, str | os.PathLike | FileContents | pd.DataFrame):
+        runs = _read(design, experiment, what, options or {})
+        doubt_amounts(runs, points, what, is_file=not isinstance(design, pd.DataFrame))
+        return _match_table(runs, experiment, what, constraints)
+    if options:
+        raise SpecificationError(f"{listing(options)} can only be given with a table or its path.")
     amounts = real_array(design, what)
     # A region may have more points than `space.points` shows, and those then get nothing.
     if amounts.shape not in ((len(points),), (len(experiment.space),)):
@@ -112,7 +115,22 @@ def match_design(
             f"{what} must be a table of runs, or one number for each of the"
             f" {len(experiment.space):,} candidates: got shape {amounts.shape}."
         )
+    if isinstance(design, pd.Series) and shows_another_order(design.index, points):
+        warn(
+            f"{what} is taken by position, but its index shows another order than that of the"
+            " candidates. Sort it, or name its index after the factors.",
+            SpecificationWarning,
+        )
     return _gathered(experiment, np.arange(len(amounts)), amounts, what)
+
+
+def _labelled_as_table(design: object, points: pd.DataFrame) -> object:
+    """A Series of amounts by factor levels, as `value_counts` gives, as a table; else `design`."""
+    if not isinstance(design, pd.Series) or not set(design.index.names) <= set(points.columns):
+        return design
+    _, count, weight = our_names(points)[:3]
+    are_whole = (real_array(design, "The amounts of a design") % 1 == 0).all()
+    return design.rename(count if are_whole else weight).reset_index()
 
 
 def _is_table(design: object) -> bool:
@@ -143,84 +161,44 @@ def _is_on(table: pd.DataFrame, points: pd.DataFrame) -> bool:
     )
 
 
+def _read(
+    sheet: str | os.PathLike[str] | FileContents | pd.DataFrame,
+    experiment: Experiment,
+    what: str,
+    options: RunOptions,
+) -> pd.DataFrame:
+    """The runs in the names and levels of the space."""
+    continuous, needed = experiment.space._continuous, experiment.fitted.factors
+    needed = tuple(set(needed) - {name for name, _ in experiment.space._assigned})
+    try:
+        return read_runs(sheet, experiment.table, options, continuous=continuous, needed=needed)
+    except SpecificationError as error:
+        message = f"{what} does not fit the space. {error}" if _is_table(sheet) else str(error)
+        if what == EXISTING and re.search(r"\w=", message):
+            message += " Such keywords go in existing=space.read_runs(sheet, ...)."
+        raise SpecificationError(message) from None
+
+
 def _match_table(
     runs: pd.DataFrame, experiment: Experiment, what: str, constraints: Sequence[ConstraintRows]
 ) -> MatchedDesign:
     """Match the rows of a table, and add those that are no candidates as further points."""
     points = experiment.table
-    amounts = _amounts(runs, points, what)
+    amounts = amounts_of(runs, points, what)
     if points.shape[1] == 0:
         return _gathered(experiment, _candidate_numbers(runs, len(points), what), amounts, what)
-    runs = _in_our_terms(runs, experiment, what)
+    runs = _settings(runs, experiment, what)
     kinds, wanted = _kinds(points, runs)
     _check_unambiguous(runs, experiment, kinds, wanted, what, constraints)
     listed = np.isin(wanted, kinds)
     index, shares = _dealt(kinds, wanted[listed], amounts[listed])
     if not listed.all():
         _, first, which = np.unique(wanted[~listed], return_index=True, return_inverse=True)
-        further = _completed(runs[~listed].iloc[first], experiment.space)
-        _check_complete(further, points, what, constraints)
+        further = completed(runs[~listed].iloc[first], experiment, what, constraints)
         index = np.append(index, len(points) + which)
         shares = np.append(shares, amounts[~listed])
         experiment = experiment.extended(further)
     return _gathered(experiment, index, shares, what)
-
-
-def _completed(runs: pd.DataFrame, space: Space) -> pd.DataFrame:
-    """The runs with the columns that `assign` would have given them, where it can."""
-    runs = runs.reset_index(drop=True)
-    given = set(runs.columns)
-    for name, quantity in space._assigned:
-        if name not in given and not quantity.is_array:
-            runs = runs.assign(**{name: quantity.values(runs)})
-    return runs
-
-
-def _check_complete(
-    further: pd.DataFrame, points: pd.DataFrame, what: str, constraints: Sequence[ConstraintRows]
-) -> None:
-    """Refuse points off the list that lack a value which a constraint needs.
-
-    A constraint needs a column if it cannot be evaluated without it. The model checks its own.
-    """
-    for name in points.columns:
-        if name in further.columns and not further[name].isna().any():
-            continue
-        for rows in constraints:
-            try:
-                ConstraintRows.of(rows.name, rows.constraint, points.drop(columns=name), 1)
-            except SpecificationError:
-                raise SpecificationError(
-                    f"{what} has runs that are not candidates and have no value for {name!r},"
-                    f" which {rows.name} needs. Give {name!r} for every run."
-                ) from None
-
-
-def _amounts(runs: pd.DataFrame, points: pd.DataFrame, what: str) -> Array:
-    """A run sheet has a row per run, whatever was measured beside it. Other tables may say more."""
-    if unused_column_name("run", points.columns) in runs.columns:
-        return np.ones(len(runs))
-    ours = [unused_column_name(name, points.columns) for name in ("count", "weight")]
-    for name in ours[: 1 if what == EXISTING else 2]:
-        if name in runs.columns:
-            return real_array(runs[name], f"The column {name!r} of {what.lower()}")
-    for name in runs.columns.difference(points.columns):
-        if name.lower().removesuffix("s") in ("count", "weight"):
-            raise SpecificationError(
-                f"{what} has a column {name!r}. If it says how often each point is run, name it"
-                f" {ours[0]!r}, or {ours[1]!r} for the shares of a new design. If it is a"
-                " measurement, add a column 'run' that numbers the runs."
-            )
-    return np.ones(len(runs))
-
-
-def _as_levels(cells: pd.Series, column: pd.Series) -> pd.Series:
-    """Cells that spell a level, such as a date or an interval in a file, as that level."""
-    levels = column.drop_duplicates()
-    spellings = (levels.map(number), levels.astype(str), levels.astype(object).map(str))
-    known = {clean(text): v for texts in spellings for text, v in zip(texts, levels, strict=True)}
-    known |= {level: level for level in levels}
-    return cells.astype(object).map(lambda cell: known.get(cell, cell)).infer_objects()
 
 
 def _gathered(experiment: Experiment, index: Array, amounts: Array, what: str) -> MatchedDesign:
@@ -243,28 +221,13 @@ def _candidate_numbers(runs: pd.DataFrame, size: int, what: str) -> Array:
     return index.astype(np.intp)
 
 
-def _in_our_terms(runs: pd.DataFrame, experiment: Experiment, what: str) -> pd.DataFrame:
-    """The columns that the space has too, with each value that means a level set to that level."""
-    points = experiment.table
+def _settings(runs: pd.DataFrame, experiment: Experiment, what: str) -> pd.DataFrame:
+    """The columns that the space has too, which must include those that the model needs."""
     derived = [name for name, _ in experiment.space._assigned]
     for name in experiment.fitted.factors:
         if name not in runs.columns and name not in derived:
             raise unknown("column", name, list(runs.columns), f" in {what.lower()}")
-    columns = {}
-    for name in (name for name in points.columns if name in runs.columns):
-        ours, theirs = points[name], runs[name]
-        if not is_numeric(ours):
-            columns[name] = _as_levels(theirs, ours)
-        elif is_numeric(theirs):
-            levels = np.unique(ours.to_numpy(float, na_value=np.nan))
-            columns[name] = pd.Series(_snapped(theirs.to_numpy(float, na_value=np.nan), levels))
-        else:
-            odd = theirs[pd.to_numeric(theirs, errors="coerce").isna()]
-            raise SpecificationError(
-                f"{name!r} is numeric, but in {what.lower()} it holds"
-                f" {show((odd if len(odd) else theirs).iloc[0])}."
-            )
-    return pd.DataFrame(columns, index=runs.index)
+    return runs[[name for name in experiment.table.columns if name in runs.columns]]
 
 
 def _kinds(points: pd.DataFrame, runs: pd.DataFrame) -> tuple[Array, Array]:
@@ -337,14 +300,3 @@ def _dealt(kinds: Array, wanted: Array, amounts: Array) -> tuple[Array, Array]:
     row = np.repeat(np.arange(len(wanted)), pieces)
     turn = pd.Series(wanted[row]).groupby(wanted[row]).cumcount().to_numpy()
     return order[first[row] + turn % choices[row]], (amounts / pieces)[row]
-
-
-def _snapped(values: Array, levels: Array) -> Array:
-    """The values, with those that differ from a level by rounding alone set to that level."""
-    levels = levels[np.isfinite(levels)]
-    if len(levels) == 0:
-        return values
-    nearest = levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, values)]
-    gap = np.abs(values - nearest)
-    close = gap <= np.maximum(1e-14 * np.abs(nearest), 1e-12 * (levels[-1] - levels[0]))
-    return np.where(close, nearest, values)

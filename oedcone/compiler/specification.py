@@ -5,8 +5,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
+from oedcone.compiler.amounts import EXISTING
 from oedcone.compiler.experiment import Experiment
-from oedcone.compiler.matching import EXISTING, match_design
+from oedcone.compiler.matching import match_design
 from oedcone.display.wording import show
 from oedcone.errors import SpecificationError, UnsupportedError
 from oedcone.language.argument_types import TableLike

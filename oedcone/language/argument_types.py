@@ -1,7 +1,7 @@
 """The types of the arguments that several parts of the language take."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Literal, Protocol, SupportsFloat, TypeAlias, TypedDict, TypeVar
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Protocol, SupportsFloat, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -66,15 +66,3 @@ TableLike: TypeAlias = (
 
 QuantityLike: TypeAlias = str | ArrayLike | Callable[[pd.DataFrame], ArrayLike]
 """A number or a condition for each candidate: a string, an array, or a function of the table."""
-
-
-class ReadOptions(TypedDict, total=False):
-    """The keywords that say how to read a file. `Space.read` explains each of them."""
-
-    encoding: str | None
-    delimiter: str | None
-    decimal: Literal[".", ","] | None
-    thousands: str | None
-    header: int | None
-    sheet: str | int | None
-    categorical: str | Iterable[str]

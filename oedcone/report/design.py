@@ -139,6 +139,7 @@ class Design(Displayed):
 
         `Problem.evaluate` reads the file back, and a problem takes a saved run sheet as its
         `existing` runs. If writing fails, a file that was already there stays as it was.
+        If it is a run sheet to which columns have been added, a copy is kept beside it.
 
         Parameters
         ----------
@@ -163,9 +164,9 @@ class Design(Displayed):
         True
         """
         if self._is_exact or blocks is not None:
-            write_table(self.run_sheet(seed, blocks), path)
+            write_table(self.run_sheet(seed, blocks), self._points, path)
         else:
-            write_table(self._without_index(self.table), path)
+            write_table(self._without_index(self.table), self._points, path)
 
     @property
     def _has_no_factors(self) -> bool:

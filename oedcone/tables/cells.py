@@ -1,110 +1,122 @@
-"""Convert a column of cells to numbers or to text. What is ambiguous is an error, not a guess."""
+"""What a cell spells: a number in some style, an amount with a unit, a missing value, or text."""
 
-import datetime
 import re
-from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+import unicodedata
+from collections.abc import Iterable
+from functools import cache
+from typing import NamedTuple
 
-import numpy as np
-import pandas as pd
+MISSING_MARKS = ("NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", ".")
+"""How R, Excel, NumPy, databases and NONMEM write a missing value in a column of numbers."""
 
-from oedcone.core.linalg import Array
-from oedcone.errors import SpecificationError
+_BASE_UNIT = r"[pnuµμmcdkM]?(?:g|[lL]|m|s|mol|M|Pa|bar|Hz|V|W|J|N|U)|h|hrs?|min|sec|d|K|rpm|ppm|eq"
+_NAMED_UNIT = r"%|[wv]t%|mol%|(?:°|deg ?)[CF]?|psi|atm|IU|(?:second|minute|hour|day|week|year)s?"
+_ONE_UNIT = rf"(?:{_BASE_UNIT}|{_NAMED_UNIT}|[$€£¥]|EUR|USD)[23²³]?"
+UNIT = rf"(?:{_ONE_UNIT}|1(?=/))(?:[/·*]{_ONE_UNIT})*"
+"""The common units of a laboratory. Any other needs a keyword."""
 
-Cell: TypeAlias = str | int | float | datetime.date | datetime.time | datetime.timedelta
-"""The content of a cell: always text in a CSV file, but typed in a workbook. An empty one is ""."""
-
-MAX_INTEGER_LENGTH = 18
-"""A longer integer might not fit in 64 bits, and is read as a float."""
+LONGEST_NUMBER = 300
+"""A longer run of digits is no number: it would overflow a float."""
 
 _GAPS = "'’ \u00a0\u202f\u2009"
-"""The apostrophes and spaces that may separate groups of three digits."""
+"""Apostrophes and spaces, which may group digits whatever the decimal mark is."""
 
-_NUMBER_LIKE = re.compile(rf"[-+−]?[\d.,{_GAPS}]*\d[.,]?(?:[eE][-+]?\d+)?")
+_NUMBER_LIKE = re.compile(
+    rf"[-+−]?(?:[\d.,{_GAPS}]{{0,{LONGEST_NUMBER}}}\d[.,]?(?:[eE][-+]?\d+)?|[iI]nf)"
+)
+_AMOUNT = re.compile(
+    r"([-+−]?)([$€£¥]?)\s*([-+−]?[\d.,]*\d(?:[eE][-+]?\d+)?)(?:/(\d+))?(\s*(?:[^\d\s].{0,19})?)"
+)
+_FORMULA = re.compile(r"'*(?:[=@]|[-+\t\r].)", re.DOTALL)
+"""What a spreadsheet would run as a formula, after any apostrophes."""
 
 
-class NumberStyle(NamedTuple):
-    """How a file writes numbers. Without `thousands`, the other mark or a gap may group digits."""
+class Style(NamedTuple):
+    """How numbers are written. Without `thousands`, the other mark or a gap may group digits."""
 
     decimal: str
     thousands: str | None = None
 
-    def read(self, cell: Cell) -> int | float | None:
-        """Return the number in a cell, or None if it is not a number in this style."""
+    def read(self, cell: object) -> int | float | None:
+        """The number that a cell holds or spells in this style, or None."""
         if not isinstance(cell, str):
             return cell if isinstance(cell, int | float) and not isinstance(cell, bool) else None
         text = cell.replace("−", "-")
-        marks = re.escape(self.thousands or _GAPS + ("," if self.decimal == "." else "."))
-        point = re.escape(self.decimal)
-        integer = rf"\d+|[1-9]\d{{0,2}}(?:[{marks}]\d{{3}})+"
-        if not re.fullmatch(
-            rf"[-+]?(?:(?:{integer})(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?", text, re.ASCII
-        ):
+        if text.lstrip("+-") in ("inf", "Inf") and len(text) <= 4:
+            return float(text)
+        number, grouping = _patterns(self)
+        if len(text) > LONGEST_NUMBER or not number.fullmatch(text):
             return None
-        text = re.sub(f"[{marks}]", "", text).replace(self.decimal, ".")
-        is_integer = text.lstrip("+-").isdigit() and len(text) <= MAX_INTEGER_LENGTH
-        return int(text) if is_integer else float(text)
+        text = grouping.sub("", text).replace(self.decimal, ".")
+        return int(text) if text.lstrip("+-").isdigit() else float(text)
 
 
-def is_number_like(cell: Cell) -> bool:
-    """Whether a cell looks like a number in some style, even a malformed one."""
-    if isinstance(cell, str):
-        return bool(_NUMBER_LIKE.fullmatch(cell))
-    return isinstance(cell, int | float) and not isinstance(cell, bool)
+@cache
+def _patterns(style: Style) -> tuple[re.Pattern[str], re.Pattern[str]]:
+    """A whole number or decimal in this style, and a mark that groups its digits."""
+    marks = re.escape(style.thousands or _GAPS + ("," if style.decimal == "." else "."))
+    point = re.escape(style.decimal)
+    whole = rf"\d+|[1-9]\d{{0,2}}(?:[{marks}]\d{{3}})+"
+    number = rf"[-+]?(?:(?:{whole})(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?"
+    return re.compile(number, re.ASCII), re.compile(f"[{marks}]")
 
 
-def number_style(
-    columns: Sequence[Sequence[Cell]],
-    delimiter: str | None,
-    decimal: str | None,
-    thousands: str | None,
-) -> NumberStyle:
-    """Find the decimal mark, from the options or from the cells that can be read in one way only.
-
-    If no cell decides, and some number depends on the choice, that is an error.
-    """
-    if decimal is not None or thousands in (",", "."):
-        return NumberStyle(decimal or ("." if thousands == "," else ","), thousands)
-    point, comma = NumberStyle(".", thousands), NumberStyle(",", thousands)
-    votes = {point: 0, comma: 0}
-    unclear = None
-    for column in columns:
-        marked = [c for c in set(column) if isinstance(c, str) and ("," in c or "." in c)]
-        for cell in sorted(filter(is_number_like, marked)):
-            readings = point.read(cell), comma.read(cell)
-            if readings.count(None) == 1:
-                votes[comma if readings[0] is None else point] += 1
-            elif readings[0] != readings[1] and ("," in cell or delimiter == ";"):
-                unclear = unclear or cell
-    if unclear and not any(votes.values()):
-        raise SpecificationError(
-            f"The number {unclear!r} could be {point.read(unclear)} or {comma.read(unclear)}."
-            " Say which with decimal='.' or decimal=','."
-        )
-    return comma if votes[comma] > votes[point] else point
+def decimal_marks(cells: Iterable[object], thousands: str | None) -> tuple[set[str], str | None]:
+    """The decimal marks that some cell proves, and a cell that could be read with either."""
+    point, comma = Style(".", thousands), Style(",", thousands)
+    proven, unclear = set(), None
+    for cell in cells:
+        if isinstance(cell, str) and ("," in cell or "." in cell):
+            with_point, with_comma = point.read(cell), comma.read(cell)
+            if (with_point is None) != (with_comma is None):
+                proven.add("," if with_point is None else ".")
+            elif with_point != with_comma and (
+                unclear is None or ("," in cell and "," not in unclear)
+            ):
+                unclear = cell
+    return proven, unclear
 
 
-def typed_column(
-    name: str, cells: Sequence[Cell], lines: Sequence[int], style: NumberStyle, as_text: bool
-) -> Array | pd.Series:
-    """Convert cells to numbers, booleans or text. Empty cells are missing values.
+class Amount(NamedTuple):
+    """A cell such as "5 mg", "$120.5" or "1/3", in parts."""
 
-    `lines` holds the line number of each cell, for errors.
-    """
-    filled = [cell for cell in cells if cell != ""]
-    if not as_text and filled:
-        numbers = {cell: style.read(cell) for cell in set(filled)}
-        non_numbers = [cell for cell in filled if numbers[cell] is None]
-        if not non_numbers:
-            return np.array([numbers.get(cell, np.nan) for cell in cells])
-        if {str(cell).lower() for cell in cells} <= {"true", "false"}:
-            return np.array([str(cell).lower() == "true" for cell in cells])
-        if len(non_numbers) < len(filled) or any(map(is_number_like, non_numbers)):
-            first = non_numbers[0]
-            raise SpecificationError(
-                f"The column {name!r} holds numbers, but line {lines[cells.index(first)]} has"
-                f" {str(first)!r}. Correct or empty that cell; or pass categorical=[{name!r}] to"
-                " read the column as text"
-                + (", or decimal= and thousands=." if is_number_like(first) else ".")
-            )
-    return pd.Series([None if cell == "" else str(cell) for cell in cells]).infer_objects()
+    number: str
+    denominator: int
+    unit: str
+
+
+def amount(cell: object) -> Amount | None:
+    """The parts of a number with a unit or of a fraction; None for anything else."""
+    found = _AMOUNT.fullmatch(cell) if isinstance(cell, str) and len(cell) < 60 else None
+    if found is None or is_number_like(found[0]):
+        return None
+    if int(found[4] or 1) == 0 or re.match(r"[-–/:+.,]", found[5].strip()):  # A range, or a date.
+        return None
+    return Amount(found[1] + found[3], int(found[4] or 1), found[2] + found[5].strip())
+
+
+def is_number_like(cell: str) -> bool:
+    """Whether a cell could be a number in some style."""
+    return _NUMBER_LIKE.fullmatch(cell) is not None
+
+
+def is_missing_mark(cell: str) -> bool:
+    """Whether a cell would stand for a missing value in a column of numbers."""
+    return cell in MISSING_MARKS
+
+
+def clean(text: str) -> str:
+    """Text without outer spaces or invisible marks, and with its accents composed."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text.replace("\ufeff", "").replace("\u200b", ""))
+    return text.strip().replace("\r\n", "\n")
+
+
+def escape_formula(text: str) -> str:
+    """Put an apostrophe before CSV text that a spreadsheet would run."""
+    return f"'{text}" if _FORMULA.match(text) else text
+
+
+def unescape_formula(text: str) -> str:
+    """Undo `escape_formula`."""
+    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text

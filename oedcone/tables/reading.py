@@ -1,29 +1,36 @@
-"""Read a table from CSV, TSV or Excel as people save them. Nothing in a file is evaluated."""
+"""Read a table from a text file or a workbook as people save them. Nothing in it is evaluated.
+
+A `Source` parses the format, `layout.py` finds the header in its first rows, and the body becomes
+a `Sheet` of untyped columns. `read_table` then types each column by its cells. A sheet of runs
+takes its types from a space instead, in `run_sheets.py`.
+"""
 
 import os
-from collections import Counter
-from collections.abc import Collection, Iterable, Mapping
+import re
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
+import numpy as np
 import pandas as pd
 
 from oedcone.core.arguments import check_choice, check_count
-from oedcone.display.wording import listing, unknown
-from oedcone.errors import SpecificationError
-from oedcone.tables.cells import Cell, is_number_like, number_style, typed_column
-from oedcone.tables.decoding import Lines, decode, read_delimited, read_worksheet
+from oedcone.core.linalg import Array
+from oedcone.display.wording import show, unknown
+from oedcone.errors import SpecificationError, UnsupportedError
+from oedcone.tables.cells import decimal_marks, is_missing_mark, is_number_like
+from oedcone.tables.column_types import MOST_LEVELS, typed
+from oedcone.tables.delimited import Delimited
+from oedcone.tables.encodings import as_utf8
+from oedcone.tables.layout import Layout, find_layout
+from oedcone.tables.sheet import Column, ReadOptions, Sheet, as_list
+from oedcone.tables.source import MAX_BYTES, SAMPLE_ROWS, WORDS, Source
+from oedcone.tables.workbooks import SIGNATURES, Worksheet
 
-OPTIONS = ("encoding", "delimiter", "decimal", "thousands", "header", "sheet", "categorical")
-
-XLS_SIGNATURE = b"\xd0\xcf\x11\xe0"
-"""The first bytes of an old Excel file, and of a new one with a password."""
-
-XLSX_SIGNATURE = b"PK\x03\x04"
-"""The first bytes of a zip archive, which an .xlsx file is."""
-
-SHOWN_CELLS = 4
-"""An error quotes this many cells of a bad row, which are enough to recognise it."""
+_WORD = re.compile(r"[A-Za-z][^ ]*")
+"""Text that is neither a number, an amount nor a date with the name of a month in front."""
 
 
 class FileContents(NamedTuple):
@@ -37,167 +44,204 @@ class FileContents(NamedTuple):
         """Read the file now, unless that has been done."""
         if isinstance(path, FileContents):
             return path
+        if not isinstance(path, str | os.PathLike):
+            raise SpecificationError(f"A file is given by its path: got {show(path)}.")
+        size = Path(path).stat().st_size
+        if size > MAX_BYTES:
+            raise UnsupportedError(
+                f"{os.fspath(path)} has {size:,} bytes, and the limit is {MAX_BYTES:,}. Read it"
+                " with pandas or Polars, and pass the table to oed.Space."
+            )
         return cls(os.fspath(path), Path(path).read_bytes())
 
 
-def read_table(
-    path: str | os.PathLike[str] | FileContents,
-    options: Mapping[str, Any],
-    text: Collection[str] = (),
-) -> pd.DataFrame:
-    """Read a file with the `options` of `Space.read`, which may be anything that the user passed.
-
-    The columns named in `text` stay text, if they exist.
-    """
-    for name in options:
-        if name not in OPTIONS:
-            raise unknown("option", name, OPTIONS, " for reading a file")
-    file = FileContents.of(path)
+@contextmanager
+def naming(file: FileContents) -> Iterator[None]:
+    """Begin each error with the name of the file."""
     try:
-        return _read(file.data, text, **options)
-    except SpecificationError as error:
-        raise SpecificationError(f"Cannot read {file.name}. {error}") from None
+        yield
+    except (SpecificationError, UnsupportedError) as error:
+        raise type(error)(f"Cannot read {file.name}. {error}") from None
 
 
-def _read(
-    data: bytes,
-    text: Collection[str],
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    thousands: str | None = None,
-    header: int | None = None,
-    sheet: str | int | None = None,
-    categorical: str | Iterable[str] = (),
-) -> pd.DataFrame:
-    """Check the options, split the file into cells, find the header, and type each column."""
-    if decimal is not None:
-        check_choice("decimal", decimal, (".", ","))
-    for name, mark in (("delimiter", delimiter), ("thousands", thousands)):
-        if mark is not None and not (isinstance(mark, str) and len(mark) == 1):
-            raise SpecificationError(f"{name} must be one character: got {mark!r}.")
-    if data.startswith(XLS_SIGNATURE):
-        raise SpecificationError(
-            "It is an old .xls or a locked workbook. Save it as .xlsx or .csv."
-        )
-    if data.startswith(XLSX_SIGNATURE):
-        lines = read_worksheet(data, sheet)
-    else:
-        lines, delimiter = read_delimited(decode(data, encoding), delimiter)
-    names, body = _split_header(lines, header)
-    line_numbers = [line for line, _ in body]
-    columns = _columns(names, body)
-    categorical = [categorical] if isinstance(categorical, str) else list(categorical)
-    for name in categorical:
-        if name not in columns:
-            raise unknown("column", name, list(columns), " for categorical=")
-    text = {*text, *categorical}
-    style = number_style(
-        [cells for name, cells in columns.items() if name not in text],
-        delimiter,
-        decimal,
-        thousands,
-    )
-    return pd.DataFrame(
-        {
-            name: typed_column(name, cells, line_numbers, style, name in text)
-            for name, cells in columns.items()
-        }
-    )
+def read_table(path: str | os.PathLike[str], options: ReadOptions) -> pd.DataFrame:
+    """Read a file with the keywords of `Space.read`."""
+    check_options(options)
+    file = FileContents.of(path)
+    with naming(file):
+        sheet = _without_unnamed(read_sheet(file, options))
+        names = [column.name for column in sheet.columns]
+        for column in sheet.columns:
+            sheet.check_computed(column)
+        for option in ("categorical", "numeric"):
+            for name in sheet.listed(option):
+                if name not in names:
+                    raise unknown("column", name, names, f" for {option}=")
+        sheet = sheet.take(~np.all([column.is_empty for column in sheet.columns], axis=0))
+        _refuse_a_note(sheet)
+        return pd.DataFrame({c.name: typed(sheet, c) for c in sheet.columns}, copy=False)
 
 
-def _count_filled(cells: list[Cell]) -> int:
-    return sum(cell != "" for cell in cells)
-
-
-def _split_header(lines: Lines, header: int | None) -> tuple[list[Cell], Lines]:
-    """Return the column names and the rows below them.
-
-    By default the header is the first row that is as full as the usual row. Any above are a title.
-    """
-    if header is not None:
-        check_count("header", header, 1)
-        lines = [(number, cells) for number, cells in lines if number >= header]
-    elif lines:
-        usual = Counter(_count_filled(cells) for _, cells in lines[1:] or lines).most_common()
-        width = max(filled for filled, count in usual if count == usual[0][1])
-        first = next(
-            j
-            for j, (_, cells) in enumerate(lines)
-            if _count_filled(cells) >= width
-            # A table saved with its row labels has no name over them.
-            or (
-                cells[0] == ""
-                and _count_filled(cells) == width - 1
-                and len(cells) == width
-                and _has_row_labels(lines[j + 1 :])
-            )
-        )
-        lines = lines[first:]
-        if all(is_number_like(cell) for cell in lines[0][1] if cell != "") or _starts_with_data(
-            lines
-        ):
-            raise SpecificationError(
-                f"Line {lines[0][0]} should name the columns, but looks like data. Add a row of"
-                " names, or give its line with header=."
-            )
-    if len(lines) < 2:
-        raise SpecificationError("It needs a row of column names and at least one row of values.")
-    if header is None and len(lines) > 2 and _has_second_header(lines):
-        raise SpecificationError(
-            f"Line {lines[1][0]} has only text above columns of numbers. If it names the columns,"
-            f" pass header={lines[1][0]}; if it holds units or a bad value, remove it; or pass"
-            " categorical= to read a column as text."
-        )
-    return lines[0][1], lines[1:]
-
-
-def _has_row_labels(body: Lines) -> bool:
-    """Whether the first column just numbers the rows, from 0 as in pandas or from 1 as in R."""
-    return [str(cells[0]) for _, cells in body] in (
-        [str(j + start) for j in range(len(body))] for start in (0, 1)
-    )
-
-
-def _starts_with_data(lines: Lines) -> bool:
-    """Whether the first row has numbers exactly where the next one has."""
-    kinds = [[is_number_like(cell) for cell in cells] for _, cells in lines[:2]]
-    return len(kinds) == 2 and any(kinds[0]) and kinds[0] == kinds[1]
-
-
-def _has_second_header(lines: Lines) -> bool:
-    """Whether the second row is all text, such as units, above a row of several numbers."""
-    numeric = sum(map(is_number_like, lines[2][1]))
-    return (
-        numeric > 1
-        and not any(map(is_number_like, lines[1][1]))
-        and _count_filled(lines[1][1]) >= numeric
-    )
-
-
-def _columns(names: list[Cell], body: Lines) -> dict[str, list[Cell]]:
-    """Check that the rows fit the header, and collect the cells of each named column."""
-    width = max(j for j, name in enumerate(names) if name != "") + 1
-    for line, cells in body:
-        if len(cells) < width or _count_filled(cells[width:]):
-            raise SpecificationError(
-                f"Line {line} has {len(cells)} cells ({listing(map(repr, cells), SHOWN_CELLS)})"
-                f" under {width} column names. Correct or remove it, or pass delimiter= or header=."
-            )
-        if (
-            width > 2
-            and _count_filled(cells) == 1
-            and line == body[-1][0]
-            and not is_number_like(max(cells, key=lambda c: c != ""))
-        ):
-            raise SpecificationError(f"Line {line} looks like a note below the table. Remove it.")
-    columns: dict[str, list[Cell]] = {}
-    for j, name in enumerate(map(str, names[:width])):
-        cells = [row[j] for _, row in body]
-        if name == "" and (not _count_filled(cells) or (j == 0 and _has_row_labels(body))):
+def check_options(options: ReadOptions, known: type = ReadOptions) -> None:
+    """Refuse a keyword that does not exist or has a bad value, and turn iterables into lists."""
+    for name, value in options.items():
+        if name not in known.__annotations__:
+            raise unknown("option", name, list(known.__annotations__), " for reading a file")
+        if name in ("categorical", "numeric", "missing"):
+            if not isinstance(value, Iterable):
+                raise SpecificationError(f"{name} takes a string or a list: got {value!r}.")
+            options[name] = [str(item) for item in as_list(value)]  # type: ignore[literal-required]
+        elif value is None:
             continue
-        if name == "" or name in columns:
-            fault = f"is named {name!r} like an earlier one" if name else "has values but no name"
-            raise SpecificationError(f"Column {j + 1} {fault}. Name it, or pass header=.")
-        columns[name] = cells
-    return columns
+        elif name == "decimal":
+            check_choice(name, value, (".", ","))
+        elif name == "header":
+            check_count(name, value, 1)
+        elif name in ("units", "dayfirst") and not isinstance(value, bool):
+            raise SpecificationError(f"{name} must be True or False: got {value!r}.")
+        elif name in ("delimiter", "thousands") and not _is_a_mark(value):
+            raise SpecificationError(f"{name} must be one character: got {value!r}.")
+
+
+def _is_a_mark(value: object) -> bool:
+    return isinstance(value, str) and len(value) == 1 and value not in '"\r\n\0'
+
+
+def open_source(file: FileContents, options: ReadOptions, expected: Collection[str]) -> Source:
+    """Choose the format by the file's first bytes, whatever its name says."""
+    if file.data.startswith(SIGNATURES):
+        return Worksheet(file.data, options.get("sheet"), expected)
+    data, delimiter = as_utf8(file.data, options.get("encoding")), options.get("delimiter")
+    if delimiter is not None and not delimiter.isascii():  # pandas splits at single bytes.
+        data, delimiter = data.replace(delimiter.encode(), b"\x01"), "\x01"
+    return Delimited(data, delimiter, file.name)
+
+
+def read_sheet(file: FileContents, options: ReadOptions, expected: Collection[str] = ()) -> Sheet:
+    """Split a file into columns. If a space's columns are `expected`, no cell is converted yet."""
+    source = open_source(file, options, expected)
+    layout = find_layout(source.sample, options.get("header"), options.get("units"), expected)
+    header, first = layout.header, layout.body[0]
+    missing = as_list(options.get("missing", ()))
+    sampled = [[row.at(j) for row in layout.body if row.at(j)] for j in range(len(header.cells))]
+    plain = {} if expected or missing else _plain_columns(layout, sampled, source, options)
+    quoted = [_is_quoted(layout, place) for place in range(len(sampled))]
+    has_bare_numbers = source.keeps_text_apart and any(
+        not is_quoted and any(map(is_number_like, cells))
+        for is_quoted, cells in zip(quoted, sampled, strict=True)
+    )
+    columns = []
+    body = source.body(first, header, plain)
+    for place, (name, cells) in enumerate(zip(header.cells, body, strict=False)):
+        if cells.dtype != object:
+            is_proof = plain[place] in _proven_marks(sampled[place])
+            values = cast(Array, cells.array) if plain[place] == WORDS else cells.to_numpy()
+            columns.append(Column(name, values, decimal=plain[place] if is_proof else None))
+        elif quoted[place]:
+            column = Column.of(name, cells, missing)
+            columns.append(
+                replace(column, quoted="alone" if has_bare_numbers else "like the others")
+            )
+        else:
+            columns.append(Column.of(name, cells, missing))
+    sheet = Sheet(
+        columns, options, lambda row: f"line {source.line_of(first, row)}", source.delimiter
+    )
+    return _with_integers(sheet.take(~np.all([c.is_empty for c in columns], axis=0)), sampled)
+
+
+def _is_quoted(layout: Layout, place: int) -> bool:
+    rows = [row for row in layout.body if row.at(place) and not is_missing_mark(row.at(place))]
+    return bool(rows) and all(place in row.quoted for row in rows)
+
+
+def _plain_columns(
+    layout: Layout, sampled: list[list[str]], source: Source, options: ReadOptions
+) -> dict[int, str]:
+    """The columns that the parser may convert by itself, which is ten times as fast as we do.
+
+    In the sample they have many different words, or bare numbers whose decimal mark is clear.
+    """
+    if options.get("thousands") is not None:
+        return {}
+    special = {*as_list(options.get("categorical", ())), *as_list(options.get("numeric", ()))}
+    proofs = list(map(_proven_marks, sampled))
+    seen = set().union(*proofs)
+    # Where semicolons or decimal commas are about, 1.250 may be more than a thousand.
+    usual = {"."} if "," not in seen and (source.delimiter != ";" or seen) else set()
+    plain = {}
+    for place, cells in enumerate(sampled):
+        marks = {options.get("decimal") or ""} - {""} or proofs[place] or usual
+        numbers = [cell for cell in cells if not is_missing_mark(cell)]
+        if len(marks) > 1 or not numbers or layout.header.cells[place] in special:
+            continue
+        if len(set(cells)) > SAMPLE_ROWS / 2 and all(map(_WORD.fullmatch, cells)):
+            plain[place] = WORDS
+            continue
+        mark = "".join(marks)
+        bare = re.compile(rf"[-+]?\d*[{mark}]?\d*(?:[eE][-+]?\d+)?" if mark else r"[-+]?\d+")
+        if all(map(bare.fullmatch, numbers)) and not _is_quoted(layout, place):
+            plain[place] = mark
+    return plain
+
+
+def _proven_marks(cells: list[str]) -> set[str]:
+    """The decimal marks that the first few distinct cells prove."""
+    return decimal_marks(list(dict.fromkeys(cells))[:MOST_LEVELS], None)[0]
+
+
+def _with_integers(sheet: Sheet, sampled: list[list[str]]) -> Sheet:
+    """Empty rows make the parser give floats for whole numbers. Turn those back."""
+    columns = []
+    for column, cells in zip(sheet.columns, sampled, strict=True):
+        spelt_whole = all(cell.lstrip("+-").isdigit() for cell in cells)
+        if column.values.dtype.kind == "f" and spelt_whole and np.isfinite(column.values).all():
+            whole = column.values.astype(np.int64)
+            column = replace(column, values=whole) if (whole == column.values).all() else column
+        columns.append(column)
+    return replace(sheet, columns=columns)
+
+
+def _without_unnamed(sheet: Sheet) -> Sheet:
+    """Drop row labels and notes, which have no name. Numbers without a name are an error."""
+    named: dict[str, Column] = {}
+    for place, column in enumerate(sheet.columns):
+        if column.name in named:
+            raise SpecificationError(
+                f"Column {place + 1} is named {column.name!r} like an earlier one. Name it, or"
+                " pass header=."
+            )
+        if column.name:
+            named[column.name] = column
+        elif not column.is_empty.all() and not (_is_notes(column) if named else _is_labels(column)):
+            raise SpecificationError(
+                f"Column {place + 1} has values but no name. Name it, or pass header=."
+            )
+    return replace(sheet, columns=list(named.values()))
+
+
+def _is_notes(column: Column) -> bool:
+    if column.cells is None:
+        return column.values.dtype.kind not in "if"
+    return not all(is_number_like(str(cell)) for cell in column.cells)
+
+
+def _is_labels(column: Column) -> bool:
+    """Whether a first column has whole numbers, or a different text in each row."""
+    if column.cells is None:
+        return column.values.dtype.kind != "f"
+    is_whole = all(str(cell).isdigit() for cell in column.cells)
+    return is_whole or len(column.cells) == np.count_nonzero(~column.is_empty)
+
+
+def _refuse_a_note(sheet: Sheet) -> None:
+    """Refuse a last row with one cell of text, and a table that is left without rows."""
+    last = len(sheet.columns[0].values) - 1
+    if last < 0:
+        raise SpecificationError("It needs a row of column names and at least one row of values.")
+    filled = [column for column in sheet.columns if not column.is_empty[last]]
+    if len(sheet.columns) <= 2 or len(filled) != 1 or filled[0].cells is None:
+        return
+    if not is_number_like(str(filled[0].cells[filled[0].values[last]])):
+        place = sheet.locate(last).capitalize()
+        raise SpecificationError(f"{place} looks like a note below the table. Remove it.")

@@ -1,9 +1,11 @@
-"""Write a table as CSV, TSV or Excel: completely or not at all, and with text kept as text."""
+"""Write a design as CSV, TSV or Excel: completely or not at all, and with text kept as text."""
 
 import datetime
 import importlib
+import io
+import itertools
+import math
 import os
-import re
 import secrets
 import shutil
 from pathlib import Path
@@ -12,54 +14,46 @@ from types import ModuleType
 import numpy as np
 import pandas as pd
 
-from oedcone.errors import SpecificationError, UnsupportedError
-
-_FORMULA = re.compile(r"'*(?:[=@]|[-+\t\r].)", re.DOTALL)
-"""What a spreadsheet would run as a formula, after any apostrophes."""
+from oedcone.display.wording import listing, show
+from oedcone.errors import DesignError, SpecificationError, SpecificationWarning, UnsupportedError
+from oedcone.tables.cells import escape_formula, is_missing_mark, is_number_like
+from oedcone.tables.reading import FileContents, read_sheet
+from oedcone.tables.run_sheets import our_names, read_runs
+from oedcone.tables.source import OUR_SHEET
+from oedcone.tables.spellings import as_number, loose
+from oedcone.tracebacks import warn
 
 MIN_COLUMN_WIDTH = 11
 COLUMN_MARGIN = 3
 """In characters: an Excel column has room for a date or a number, and for its name in bold."""
 
+EXCEL_DIGITS = 15
+"""A spreadsheet rounds a longer whole number, so such a column is written as text."""
 
-def escape_formula(cell: object) -> object:
-    """Put an apostrophe before CSV text that a spreadsheet would run."""
-    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
-
-
-def unescape_formula(text: str) -> str:
-    """Undo `escape_formula`."""
-    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
+FIRST_EXCEL_YEAR = 1901
+"""Excel has no dates before 1900, and counts a day too many in that year."""
 
 
-def import_openpyxl() -> ModuleType:
-    """Import the optional package for Excel files, or say how to install it."""
-    try:
-        return importlib.import_module("openpyxl")
-    except ImportError:
-        raise UnsupportedError(
-            "Excel files need openpyxl: install oedcone with its 'excel' extra, or use a .csv file."
-        ) from None
-
-
-def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
-    """Write a table in the format of the path's suffix.
+def write_table(table: pd.DataFrame, points: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Write a table of the `points` of a design, in the format of the path's suffix.
 
     A draft is written beside the target and then moved into place, so a failure changes nothing.
     """
     suffix = Path(path).suffix.lower()
-    target = Path(path).resolve()
     if suffix not in (".csv", ".tsv", ".xlsx"):
         raise SpecificationError(
             f"Cannot tell the format of {Path(path).name!r}: use .csv, .tsv or .xlsx."
         )
+    data = (
+        _excel(table) if suffix == ".xlsx" else _delimited(table, "," if suffix == ".csv" else "\t")
+    )
+    _check_reading(FileContents(os.fspath(path), data), table, points)
+    target = Path(path).resolve()
     draft = target.with_name(f".{secrets.token_hex(6)}{suffix}")
     try:
-        if suffix == ".xlsx":
-            _write_excel(table, draft)
-        else:
-            _write_delimited(table, draft, "," if suffix == ".csv" else "\t")
+        draft.write_bytes(data)
         if target.exists():
+            _keep_measurements(target, table, points)
             shutil.copymode(target, draft)
         os.replace(draft, target)
     except OSError as error:
@@ -68,34 +62,40 @@ def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
         draft.unlink(missing_ok=True)
 
 
-def _write_delimited(table: pd.DataFrame, path: Path, delimiter: str) -> None:
-    """Write CSV or TSV, with any text that looks like a formula escaped."""
-    safe = table.apply(
-        lambda column: (
-            column if column.dtype.kind in "biuf" else column.astype(object).map(escape_formula)
-        )
-    )
-    text = safe.rename(columns=escape_formula).to_csv(index=False, sep=delimiter)
+def _delimited(table: pd.DataFrame, delimiter: str) -> bytes:
+    """CSV or TSV. Labels that would pass for numbers are quoted, and formulas are escaped."""
+
+    def cell(text: str, is_label: bool = False) -> str:
+        text = escape_formula(text)
+        if is_label or text != text.strip() or any(mark in text for mark in ',;|"\t\r\n'):
+            return '"' + text.replace('"', '""') + '"'
+        return text
+
+    columns = []
+    for name, column in table.items():
+        texts = column.astype(str).where(column.notna(), "").tolist()
+        if column.dtype.kind not in "biuf":
+            are_labels = any(is_number_like(text) or is_missing_mark(text) for text in texts)
+            texts = [cell(text, are_labels) if text else "" for text in texts]
+        columns.append([cell(str(name)), *texts])
+    text = "".join(delimiter.join(row) + os.linesep for row in zip(*columns, strict=True))
     # Excel needs a byte-order mark to read anything beyond ASCII.
-    path.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig"))
+    return text.encode("ascii" if text.isascii() else "utf-8-sig", errors="replace")
 
 
-def _write_excel(table: pd.DataFrame, path: Path) -> None:
-    """Write one sheet with a frozen, bold header. Text is typed as text, so it is never run."""
-    openpyxl = import_openpyxl()
+def _excel(table: pd.DataFrame) -> bytes:
+    """One sheet with a frozen, bold header. Text is typed as text, so it is never run."""
+    openpyxl = _import_openpyxl()
     book = openpyxl.Workbook()
     sheet = book.active
-    sheet.title = "design"
+    sheet.title = OUR_SHEET
     sheet.freeze_panes = "A2"
     for j, name in enumerate(table.columns, 1):
         width = max(MIN_COLUMN_WIDTH, len(name) + COLUMN_MARGIN)
         sheet.column_dimensions[openpyxl.utils.get_column_letter(j)].width = width
-        for i, value in enumerate([name, *table[name]], 1):
-            value = value.item() if isinstance(value, np.generic) else value
-            plain = isinstance(value, str | int | float | datetime.date) or pd.isna(value)
-            value = value if plain else str(value)
+        for i, value in enumerate([name, *map(_excel_value, table[name])], 1):
             try:
-                cell = sheet.cell(i, j, None if pd.isna(value) else value)
+                cell = sheet.cell(i, j, value)
             except (ValueError, TypeError, openpyxl.utils.exceptions.IllegalCharacterError):
                 raise SpecificationError(
                     f"Excel cannot hold {value!r} of the column {name!r}. Save as .csv."
@@ -103,4 +103,83 @@ def _write_excel(table: pd.DataFrame, path: Path) -> None:
             if isinstance(value, str):
                 cell.data_type = "s"
         sheet.cell(1, j).font = openpyxl.styles.Font(bold=True)
-    book.save(path)
+    stream = io.BytesIO()
+    book.save(stream)
+    return stream.getvalue()
+
+
+def _excel_value(value: object) -> object:
+    """The value itself if a cell can hold it exactly, and otherwise its text."""
+    value = value.item() if isinstance(value, np.generic) else value
+    if pd.isna(value) is True:
+        return None
+    if isinstance(value, datetime.date):
+        is_plain = not getattr(value, "tzinfo", None) and not getattr(value, "microsecond", 0)
+        return value if is_plain and value.year >= FIRST_EXCEL_YEAR else str(value)
+    if isinstance(value, int):
+        return value if abs(value) < 10**EXCEL_DIGITS else str(value)
+    return value if isinstance(value, float) and math.isfinite(value) else str(value)
+
+
+def _import_openpyxl() -> ModuleType:
+    try:
+        return importlib.import_module("openpyxl")
+    except ImportError:
+        raise UnsupportedError(
+            "Writing Excel files needs openpyxl: install oedcone with its 'excel' extra, or use a"
+            " .csv file."
+        ) from None
+
+
+def _check_reading(file: FileContents, table: pd.DataFrame, points: pd.DataFrame) -> None:
+    """Read the file back before it is written, and say what would not survive."""
+    try:
+        back = read_runs(file, points, {})
+        lost = [name for name in points.columns if not _is_same(table[name], back.get(name))]
+        cause = f"the values of {listing(map(repr, lost))} would change" if lost else None
+    except DesignError as error:
+        cause = str(error).rstrip(".")
+    if cause:
+        warn(f"{file.name} will not read back as it is written: {cause}.", SpecificationWarning)
+    for name, column in points.items():
+        labels = [level for level in column.unique() if isinstance(level, str)]
+        numeric = [label for label in labels if as_number(label) is not None]
+        if name != str(name).strip() or any("\r" in text for text in [str(name), *labels]):
+            warn(
+                f"The column {name!r} has spaces around its name, or a carriage return, which"
+                " Space.read tidies away. As a sheet of runs, the file still fits this space.",
+                SpecificationWarning,
+            )
+        elif len(set(map(as_number, numeric))) < len(numeric) and file.data[:2] != b"PK":
+            warn(
+                f"A spreadsheet that opens {file.name} will take the levels of {name!r} for"
+                f" numbers, and some will become equal: {show(numeric)}. Save as .xlsx for that.",
+                SpecificationWarning,
+            )
+
+
+def _is_same(written: pd.Series, read: pd.Series | None) -> bool:
+    if read is None or len(read) != len(written):
+        return False
+    pairs = zip(written.astype(object), read.astype(object), strict=True)
+    return all(pd.isna(b) if pd.isna(a) is True else a == b for a, b in pairs)
+
+
+def _keep_measurements(target: Path, table: pd.DataFrame, points: pd.DataFrame) -> None:
+    """If the file to be replaced is a run sheet with results in it, keep a copy and say so."""
+    try:
+        sheet = read_sheet(FileContents.of(target), {}, list(table.columns))
+    except DesignError:
+        return
+    filled = {loose(column.name) for column in sheet.columns if not column.is_empty.all()}
+    ours = set(map(loose, [*points.columns, *our_names(points)]))
+    if not set(map(loose, points.columns)) <= filled or filled <= ours:
+        return
+    names = (target.with_suffix(f".backup{j}{target.suffix}") for j in itertools.count(1))
+    backup = next(name for name in names if not name.exists())
+    shutil.copy2(target, backup)
+    warn(
+        f"{target.name} had further columns, which may be your results. It was kept as"
+        f" {backup.name}.",
+        SpecificationWarning,
+    )

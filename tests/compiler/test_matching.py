@@ -69,3 +69,17 @@ def test_runs_off_the_list_get_every_assignment_and_may_be_indexed_by_a_factor()
 def test_a_misspelt_level_in_the_variance_is_said():
     with pytest.warns(oed.SpecificationWarning, match="north"):
         oed.Problem(SPACE, oed.Linear("x + site", variance="1 + (site == 'nort')"), oed.D())
+
+
+def test_a_series_of_counts_goes_by_its_labels(quadratic):
+    problem = quadratic.replace(space=oed.Space.grid(x=[-1, 0, 1]))
+    counts = pd.Series([1, 1, 1, 0, 0, -1], name="x").value_counts()
+    assert problem.evaluate(counts).counts.tolist() == [1, 2, 3]
+    assert problem.replace(runs=3, existing=counts).solve().counts.tolist() == [2, 1, 0]
+    with pytest.warns(oed.SpecificationWarning, match="another order"):
+        problem.evaluate(counts.rename_axis(None))
+
+
+def test_amounts_under_another_name_are_said(quadratic):
+    with pytest.warns(oed.SpecificationWarning, match="If its column 'reps' says how often"):
+        quadratic.evaluate({"x": [-1, 0, 1], "reps": [4, 1, 1]})

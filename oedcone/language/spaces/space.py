@@ -18,8 +18,8 @@ from oedcone.language.argument_types import (
     Items,
     NumbersLike,
     QuantityLike,
-    ReadOptions,
     SupportsArray,
+    TableLike,
 )
 from oedcone.language.quantities import Quantity, is_numeric
 from oedcone.language.row_order import remember_index
@@ -29,6 +29,8 @@ from oedcone.language.spaces.region import Interval, Region, Step
 from oedcone.language.user_tables import as_table as as_table
 from oedcone.language.user_tables import label_names
 from oedcone.tables.reading import read_table
+from oedcone.tables.run_sheets import read_runs
+from oedcone.tables.sheet import ReadOptions, RunOptions
 from oedcone.tracebacks import public_class
 
 SHOWN_COLUMNS = 20
@@ -234,7 +236,7 @@ class Space(Displayed):
 
     @classmethod
     def read(cls, path: str | os.PathLike[str], **options: Unpack[ReadOptions]) -> Space:
-        r"""Read the candidates from a CSV, TSV or Excel file, with one candidate per row.
+        r"""Read the candidates from a text file or a workbook, with one candidate per row.
 
         The encoding, the delimiter, the decimal mark and the header are detected. Where a file can
         be read in two ways, the error names the option that settles it. Nothing in the file is
@@ -243,17 +245,21 @@ class Space(Displayed):
         Parameters
         ----------
         path : str or path
-            The file. An .xlsx workbook needs the `excel` extra of oedcone.
+            The file: delimited text such as CSV, or a workbook (.xlsx, .xls, .xlsb or .ods).
         **options
             Any of these keywords, which are needed only where detection fails:
 
             - `encoding`: the encoding of the text, such as "cp1250".
-            - `delimiter`: the character between cells.
+            - `delimiter`: the character between cells; " " stands for any run of spaces.
             - `decimal`: the decimal mark, "." or ",".
             - `thousands`: the character between groups of digits.
             - `header`: the line that names the columns, counted from 1.
             - `sheet`: the name of a workbook's sheet, or its position counted from 0.
             - `categorical`: the names of the columns to keep as text.
+            - `numeric`: the names of the columns to read as numbers, dropping a unit such as %.
+            - `missing`: further cells that mean a missing value, such as "n.d." or "-99".
+            - `units`: whether the row below the header holds units.
+            - `dayfirst`: whether 01/02/2026 is in February. Without it, dates stay text.
 
         Returns
         -------
@@ -280,7 +286,52 @@ class Space(Displayed):
         0  20.5     salt
         1  35.0    sugar
         """
-        return cls(read_table(path, dict(options)))
+        return cls(read_table(path, options))
+
+    def read_runs(
+        self, runs: str | os.PathLike[str] | TableLike, **options: Unpack[RunOptions]
+    ) -> pd.DataFrame:
+        r"""Read a sheet of runs that were made in this space.
+
+        Names and levels are matched to those of the space despite letter case, stray spaces, lost
+        leading zeros and rounded digits, wherever exactly one fits. `Problem.evaluate` and the
+        argument `existing` read a sheet in this way, and take the table that is returned.
+
+        Parameters
+        ----------
+        runs : str, path or table
+            A file as for `Space.read`, or a table.
+        **options
+            The keywords of `Space.read`, and `response`: the name of a column of results. Runs
+            without a number there are left out as failed. Otherwise every run counts.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each run. Columns that the space lacks are kept, as numbers or as text.
+
+        Examples
+        --------
+        >>> import pathlib
+        >>> import oedcone as oed
+        >>> space = oed.Space.grid(lot=["01", "02"], site=["north", "south"])
+        >>> text = "Run,Lot,Site,Yield\n1,1,North,61.2\n2,2,South,failed\n3,2,north ,55\n"
+        >>> _ = pathlib.Path("lab.csv").write_text(text)
+        >>> space.read_runs("lab.csv", response="Yield")
+           run lot   site  Yield
+        0    1  01  north   61.2
+        1    3  02  north   55.0
+        """
+        if not isinstance(runs, str | os.PathLike):
+            runs = as_table(runs, "The table of runs", keep_index=True)
+        return read_runs(runs, self._table, options, continuous=self._continuous)
+
+    @property
+    def _continuous(self) -> list[str]:
+        """The columns whose values in `_table` are mere samples: intervals and what they derive."""
+        if self._region is None:
+            return []
+        return [name for name in self._table.columns if name not in self._region.discrete.columns]
 
     @property
     def points(self) -> pd.DataFrame:

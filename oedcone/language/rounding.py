@@ -33,6 +33,9 @@ One arbitrary number in about so many is that close to a decimal by chance.
 LARGEST_EXACT_POWER = 22
 """Floating point holds the powers of ten up to this one exactly."""
 
+SAMPLED_ROWS = 5000
+"""So many rows of a long column show whether its levels repeat, and are worth estimating once."""
+
 
 class Estimate(NamedTuple):
     """Numbers as they were meant, and for each a bound on its rounding error."""
@@ -45,6 +48,10 @@ class Estimate(NamedTuple):
         """Estimate numbers of unknown origin, such as a column or a constant."""
         if numbers.dtype.kind != "f":
             return cls(numbers.astype(float), np.zeros(()))
+        if _has_few_levels(numbers):
+            positions, levels = pd.factorize(numbers, use_na_sentinel=False)
+            if len(levels) < len(numbers):
+                return cls(*(part[positions] for part in cls.of(np.asarray(levels))))
         with np.errstate(all="ignore"):
             meant = widened(numbers)
             if meant.ndim == 1 and len(meant) > 1:
@@ -106,6 +113,14 @@ def widened(numbers: Array) -> Array:
             break
     tidied = np.where(is_near & ~is_settled, decimals, levels)
     return np.asarray(_unless_merged(levels, tidied)[positions]).reshape(numbers.shape)
+
+
+def _has_few_levels(numbers: Array) -> bool:
+    """Whether it is a long column in which, to judge by a sample, most numbers repeat."""
+    if numbers.ndim != 1 or numbers.dtype != float or len(numbers) < 2 * SAMPLED_ROWS:
+        return False
+    sample = numbers[:: len(numbers) // SAMPLED_ROWS]
+    return len(pd.unique(sample)) < len(sample) / 2
 
 
 def _unless_merged(levels: Array, tidied: Array) -> Array:

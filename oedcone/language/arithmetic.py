@@ -18,6 +18,11 @@ LOGICAL = (np.bitwise_and, np.bitwise_or, np.bitwise_xor, np.invert)
 _TO_WHOLE_NUMBERS = (np.floor, np.ceil, np.trunc)
 _DIVISIONS_WITH_REMAINDER = (np.floor_divide, np.remainder)
 _COUNTING = (np.add, np.subtract, np.multiply, np.power, np.negative, np.positive)
+_AS_LOGIC: dict[np.ufunc, np.ufunc] = {
+    np.add: np.logical_or,
+    np.multiply: np.logical_and,
+    np.negative: np.logical_not,
+}
 
 LARGEST_INTEGER = 0.99 * 2.0**63
 """Integer arithmetic is safe if the result, computed in floating point, is below this."""
@@ -28,8 +33,10 @@ class Operand(NamedTuple):
 
     values: Array
     known_estimate: Estimate | None = None
-    is_count: bool = False
-    """Whether it is a sum or product of truth values. As a condition, that holds unless 0."""
+    as_condition: Array | None = None
+    """For integers made from truth values: the answer if + is "or", * is "and" and - is "not"."""
+    is_sum: bool = False
+    """Whether truth values were added up on the way, so that the result is at heart a count."""
 
     @property
     def estimate(self) -> Estimate:
@@ -39,7 +46,17 @@ class Operand(NamedTuple):
     @property
     def is_truth(self) -> bool:
         """Whether it can stand for a condition."""
-        return self.is_count or self.values.dtype.kind == "b"
+        return self.as_condition is not None or self.values.dtype.kind == "b"
+
+    @property
+    def is_count(self) -> bool:
+        """Whether it is integers made from truth values that, as a condition, hold unless 0."""
+        return self.as_condition is not None and np.array_equal(self.as_condition, self.values != 0)
+
+    @property
+    def ordinary(self) -> Array:
+        """The values of the type that pandas gives: truth values where it is a condition."""
+        return self.values if self.as_condition is None else self.as_condition
 
 
 def operate(operation: np.ufunc, operands: Sequence[Operand]) -> Operand:
@@ -47,11 +64,19 @@ def operate(operation: np.ufunc, operands: Sequence[Operand]) -> Operand:
     arrays = [operand.values for operand in operands]
     are_truths = all(operand.is_truth for operand in operands)
     are_integers = all(array.dtype.kind in "biu" for array in arrays)
-    if operation in LOGICAL and are_truths:
-        return Operand(operation(*(array != 0 for array in arrays)))
+    conditions = [operand.ordinary for operand in operands]
+    # In `column == True`, the column is a condition even if it is a sum.
+    is_test_of_truth = operation in (np.equal, np.not_equal) and arrays[0].ndim != arrays[1].ndim
+    if are_truths and (operation in LOGICAL or is_test_of_truth):
+        return Operand(operation(*conditions))
+    if are_truths and operation in _AS_LOGIC:
+        return Operand(
+            np.asarray(operation(*(array.astype(np.int64) for array in arrays))),
+            as_condition=np.asarray(_AS_LOGIC[operation](*conditions)),
+            is_sum=operation is np.add or any(operand.is_sum for operand in operands),
+        )
     if are_integers and operation in _COUNTING:
-        is_count = are_truths and operation in (np.add, np.multiply)
-        return Operand(_without_overflow(operation, arrays), is_count=is_count)
+        return Operand(_without_overflow(operation, arrays))
     if operation in COMPARISONS and not are_integers:
         with np.errstate(all="ignore"):
             return Operand(_compare(operation, *(operand.estimate for operand in operands)))

@@ -3,11 +3,19 @@
 It is a DataFrame in every respect, but its columns, and the arrays taken from them, calculate by
 the rules of `arithmetic`. So `a + b <= 0.3` means the same in a string and in a function. Whatever
 those rules do not cover, such as text and dates, is left to pandas and NumPy.
+
+These columns also reach code that knows nothing of the rules, such as the indexing of an array. So
+their entries are what pandas would give: `(a > 0) + (b > 0)` holds truth values, and works as a
+mask anywhere. The count is kept beside the entries, for operations that take it as a number.
 """
 
 import datetime
 import numbers
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -42,6 +50,35 @@ _UNARY: dict[str, np.ufunc] = {
 }
 
 
+@dataclass
+class Reading:
+    """Which entries the results of operations get in one evaluation, and what happened in it."""
+
+    entries: Callable[[Operand], Array] = lambda result: result.ordinary
+    has_added_truths: bool = False
+    has_counted_beyond_one: bool = False
+
+
+_READING: ContextVar[Reading | None] = ContextVar("reading", default=None)
+
+
+@contextmanager
+def read_as(reading: Reading) -> Iterator[None]:
+    """Let the operations in this block follow a reading, and report to it."""
+    token = _READING.set(reading)
+    try:
+        yield
+    finally:
+        _READING.reset(token)
+
+
+class _Origin(NamedTuple):
+    """The result that a column or an array stands for, and the entries that it was given."""
+
+    result: Operand
+    entries: Array
+
+
 def _array_function(
     self: object,
     function: Callable[..., object],
@@ -58,7 +95,7 @@ def _array_function(
 class ForgivingArray(np.ndarray):
     """An array taken from a `ForgivingTable`."""
 
-    _operand: Operand | None = None
+    _origin: _Origin | None = None
     __array_function__ = _array_function  # type: ignore[assignment]
 
     def __array_ufunc__(
@@ -66,16 +103,23 @@ class ForgivingArray(np.ndarray):
     ) -> object:
         if method == "__call__" and not options and (found := calculate(ufunc, inputs)) is not None:
             return found
-        if isinstance(outputs := options.get("out"), tuple):
-            options["out"] = tuple(map(plain, outputs))
-        found = getattr(ufunc, method)(*map(plain, inputs), **options)
+        outputs = options.get("out")
+        target = outputs[0] if isinstance(outputs, tuple) else None
+        is_in_place = method == "__call__" and len(options) == 1 and target is inputs[0]
+        meant = calculate(ufunc, inputs) if is_in_place else None
+        if isinstance(outputs, tuple):
+            options["out"] = tuple(map(_unwrapped, outputs))
+        found = getattr(ufunc, method)(*map(_unwrapped, inputs), **options)
+        if isinstance(target, ForgivingArray) and isinstance(meant, ForgivingArray):
+            target._origin = meant._origin
+            return target
         return found.view(ForgivingArray) if type(found) is np.ndarray else found
 
 
 class ForgivingColumn(pd.Series):
     """A column of a `ForgivingTable`, or one that was computed from such columns."""
 
-    _operand: Operand | None = None
+    _origin: _Origin | None = None
     __array_function__ = _array_function
 
     @property
@@ -93,6 +137,11 @@ class ForgivingColumn(pd.Series):
             return found
         return super().__array_ufunc__(ufunc, method, *inputs, **options)
 
+    @property
+    def dt(self) -> "_DateParts":  # type: ignore[override]
+        """The parts of dates, such as `day`, as columns that calculate as this one does."""
+        return _DateParts(pd.Series(self).dt)
+
     def isin(self, values: Iterable[object]) -> pd.Series:
         """Whether each entry is one of the values, up to rounding."""
         if not pd.api.types.is_list_like(values):
@@ -103,7 +152,27 @@ class ForgivingColumn(pd.Series):
         wanted = np.array([choice for choice in choices if isinstance(choice, numbers.Real)])
         if own is None or wanted.dtype.kind not in "iuf":
             return found
-        return found | is_among(own, wanted)
+        is_listed = is_among(own, wanted)
+        return ForgivingColumn(is_listed, self.index) if own.is_sum else found | is_listed
+
+
+class _DateParts:
+    """The `dt` of a column. That of pandas gives ordinary columns even for a subclass."""
+
+    def __init__(self, accessor: object) -> None:
+        self._accessor = accessor
+
+    def __getattr__(self, name: str) -> object:
+        part = getattr(self._accessor, name)
+        if callable(part):
+            return lambda *arguments, **options: _wrapped(part(*arguments, **options))
+        return _wrapped(part)
+
+
+def _wrapped(value: object) -> object:
+    if isinstance(value, pd.DataFrame):
+        return ForgivingTable(value)
+    return ForgivingColumn(value) if isinstance(value, pd.Series) else value
 
 
 class ForgivingTable(pd.DataFrame):
@@ -119,6 +188,17 @@ class ForgivingTable(pd.DataFrame):
 
 
 def plain(value: object) -> object:
+    """Convert a final result to an ordinary object, in which a sum of truth values is a count."""
+    operand = as_operand(value) if was_calculated(value) else None
+    if operand is None or not operand.is_truth:
+        return _unwrapped(value)
+    entries = operand.values if operand.is_sum else operand.ordinary
+    if isinstance(value, pd.Series):
+        return pd.Series(entries, value.index, name=value.name)
+    return entries
+
+
+def _unwrapped(value: object) -> object:
     """Convert one of this module's objects to the ordinary one, and leave anything else."""
     if isinstance(value, ForgivingArray):
         return np.asarray(value)
@@ -138,14 +218,19 @@ def as_operand(value: object) -> Operand | None:
         or (values := np.asarray(value)).dtype.kind not in "biuf"
     ):
         return None
-    known = value._operand if isinstance(value, ForgivingColumn | ForgivingArray) else None
-    is_current = known is not None and np.array_equal(known.values, values, equal_nan=True)
-    return known if is_current else Operand(values)  # It may have been changed in place.
+    origin = value._origin if isinstance(value, ForgivingColumn | ForgivingArray) else None
+    if origin is None or origin.entries.dtype != values.dtype:
+        return Operand(values)
+    # It may have been changed in place. The first test is the quicker, but fails for NaN.
+    is_current = np.array_equal(origin.entries, values) or np.array_equal(
+        origin.entries, values, equal_nan=True
+    )
+    return origin.result if is_current else Operand(values)
 
 
 def was_calculated(value: object) -> bool:
     """Whether a column or an array is the result of an operation that forgives rounding."""
-    return isinstance(value, ForgivingColumn | ForgivingArray) and value._operand is not None
+    return isinstance(value, ForgivingColumn | ForgivingArray) and value._origin is not None
 
 
 def calculate(operation: np.ufunc, inputs: Sequence[object]) -> object:
@@ -160,14 +245,20 @@ def calculate(operation: np.ufunc, inputs: Sequence[object]) -> object:
         return None
     with np.errstate(all="ignore"):
         result = operate(operation, operands)
+    reading = _READING.get() or Reading()
+    if result.is_sum:
+        reading.has_added_truths = True
+        reading.has_counted_beyond_one |= bool((result.values != result.ordinary).any())
+    entries = reading.entries(result)
     found: ForgivingColumn | ForgivingArray
     if columns:
-        found = ForgivingColumn(result.values, columns[0].index, name=columns[0].name, copy=True)
-    elif np.ndim(result.values):
-        found = result.values.copy().view(ForgivingArray)
+        name = columns[0].name if len({column.name for column in columns}) == 1 else None
+        found = ForgivingColumn(entries, columns[0].index, name=name, copy=True)
+    elif np.ndim(entries):
+        found = entries.copy().view(ForgivingArray)
     else:  # A single number cannot carry its error, so it is rid of it at once.
         return (result.estimate.tidied() if result.known_estimate else result.values)[()]
-    found._operand = result
+    found._origin = _Origin(result, entries)
     return found
 
 
@@ -211,6 +302,26 @@ def _operator(name: str, operation: np.ufunc, reflected: bool = False) -> Callab
     return method
 
 
+def _in_place(name: str) -> Callable[..., object]:
+    """Make a method such as that for +=, which keeps what is known of the result."""
+
+    def method(self: ForgivingColumn, other: object) -> object:
+        meant = calculate((_ARITHMETIC | _LOGICAL)[name], [self, other])
+        getattr(pd.Series, f"__i{name}__")(self, other)
+        self._origin = meant._origin if isinstance(meant, ForgivingColumn) else None
+        return self
+
+    return method
+
+
+def _map(self: pd.Series, *arguments: object, **options: object) -> object:
+    """Look a sum of truth values up as a count, if the keys are numbers."""
+    keys = arguments[0] if arguments and isinstance(arguments[0], Mapping) else [True]
+    is_by_truth = any(isinstance(key, bool | np.bool_) for key in keys)
+    look_up: Callable[..., object] = pd.Series.map
+    return look_up(self if is_by_truth else _wrapped(plain(self)), *arguments, **options)
+
+
 def _summary(name: str) -> Callable[..., object]:
     """Make a method such as `mean`, whose result is rid of the error of the entries."""
     summarise = getattr(pd.Series, name)
@@ -232,7 +343,7 @@ def _to_numpy(self: pd.Series | pd.DataFrame, *arguments: object, **options: obj
     if array.dtype.kind not in "biuf":
         return np.asarray(array)
     found: ForgivingArray = array.view(ForgivingArray)
-    found._operand = self._operand if isinstance(self, ForgivingColumn) else None
+    found._origin = self._origin if isinstance(self, ForgivingColumn) else None
     return found
 
 
@@ -250,6 +361,8 @@ def _define_methods() -> None:
     for name, operation in (_ARITHMETIC | _LOGICAL).items():
         methods[f"__r{name}__"] = _operator(f"__r{name}__", operation, reflected=True)
     methods |= {name: _summary(name) for name in ("mean", "median", "sum")}
+    methods |= {f"__i{name}__": _in_place(name) for name in _ARITHMETIC | _LOGICAL}
+    methods["map"] = _map
     for name, method in methods.items():
         setattr(ForgivingColumn, name, method)
     for cls in (ForgivingColumn, ForgivingTable):

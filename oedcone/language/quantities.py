@@ -4,8 +4,9 @@ import copy
 import difflib
 import numbers
 import re
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import contextmanager
+import warnings
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 
 import numpy as np
 import pandas as pd
@@ -17,10 +18,18 @@ from oedcone.display.wording import candidate, show, unknown
 from oedcone.errors import DesignError, SpecificationError, SpecificationWarning
 from oedcone.language import strings
 from oedcone.language.arguments import REAL_KINDS, caller_variables
-from oedcone.language.borderline import row_decided_by_rounding
-from oedcone.language.forgiving import ForgivingTable, as_operand, plain, was_calculated
+from oedcone.language.borderline import row_changed_by_tidying, row_decided_by_rounding
+from oedcone.language.forgiving import (
+    ForgivingTable,
+    Reading,
+    as_operand,
+    plain,
+    read_as,
+    was_calculated,
+)
 from oedcone.language.rounding import NOISE
 from oedcone.language.row_order import shows_another_order
+from oedcone.language.truth_sums import as_counts, compares_plain_sum, count_was_lost
 from oedcone.language.user_tables import plain_column, to_pandas
 from oedcone.tracebacks import warn
 
@@ -72,10 +81,16 @@ class Quantity:
 
     def __init__(self, given: object, text: str | None = None) -> None:
         self.text = text or show(given)
+        if isinstance(given, Mapping):
+            raise SpecificationError(
+                f"{self.text} is a dict, but one value per candidate is needed. To look the values"
+                " up by a column, say site, write lambda t: t.site.map({...})."
+            )
         self._variables = _captured_variables(given) if isinstance(given, str) else {}
         self._index = given.index if isinstance(given, pd.Series) else None
         self._candidates: pd.DataFrame | None = None
         self._borders_are_unchecked = callable(given)
+        self._has_warned_of_sum = False
         # The categories of a categorical array, whose order sets the baseline of a model.
         self._categories: pd.CategoricalDtype | None = None
         if isinstance(given, str) or callable(given):
@@ -107,7 +122,9 @@ class Quantity:
     def values(self, table: pd.DataFrame) -> Array:
         """Give one value, of any type, for each row of the table."""
         if self._candidates is None or self.is_array:
-            return self._per_row(self._outcome(table), table)
+            values = self._per_row(self._outcome(table), table)
+            self._check_borders(table, values)
+            return values
         candidates = self._candidates[self._candidates.columns.intersection(table.columns)]
         whole = with_further_points(candidates, table, len(candidates))
         return self._tidy_values(whole)[len(candidates) :]
@@ -140,7 +157,9 @@ class Quantity:
         outcome = self._outcome(table)
         values = self._per_row(outcome, table)
         operand = as_operand(outcome)
-        if operand is None or not operand.is_truth:
+        if operand is not None and operand.is_truth:
+            values = self._per_row(operand.ordinary, table)
+        else:
             invalid = ~pd.Series(values).isin([0, 1]).to_numpy()
             if invalid.any():
                 row = int(invalid.argmax())
@@ -148,8 +167,7 @@ class Quantity:
                     f"{self.text} must be a condition, but is {show(values[row])} at"
                     f" {candidate(table, row)}."
                 )
-        if self._borders_are_unchecked and not was_calculated(outcome):
-            self._check_borders(table, values.astype(bool))
+        self._check_borders(table, self._per_row(outcome, table), nudge=not was_calculated(outcome))
         return values.astype(bool)
 
     def check_levels(self, table: pd.DataFrame, *, refuse: bool = True) -> None:
@@ -196,24 +214,60 @@ class Quantity:
                 " Interval has no fixed list of points. Write the number itself."
             )
 
-    def _check_borders(self, table: pd.DataFrame, answers: Array) -> None:
-        """Warn, on first use, if rounding decides a condition that compares ordinary numbers."""
+    def _check_borders(self, table: pd.DataFrame, answers: Array, *, nudge: bool = False) -> None:
+        """Warn, on first use, if rounding decides what a function gives. Nudge only conditions."""
+        if not self._borders_are_unchecked:
+            return
         self._borders_are_unchecked = False
 
         def condition(rows: pd.DataFrame) -> Array:
             return self._per_row(self._computed(rows, {}), rows).astype(bool)
 
-        try:
-            row = row_decided_by_rounding(condition, table, answers)
-        except SpecificationError:  # It may look its levels up, and so know no nudged ones.
-            return
+        row = row_changed_by_tidying(self._trial, table, answers)
+        if row is None and nudge:
+            # It may look its levels up, and so know no nudged ones.
+            with suppress(SpecificationError):
+                row = row_decided_by_rounding(condition, table, answers.astype(bool))
         if row is not None:
             warn(
-                f"Rounding error decides whether {candidate(table, row)} meets {self.text}. Write"
-                " the condition as a string, or with whole columns in place of single rows: those"
-                " comparisons forgive rounding.",
+                f"Rounding error decides what {self.text} gives at {candidate(table, row)}. Round"
+                " the number before it is compared, as in round(a + b, 10), or compare whole"
+                " columns, as in t.a + t.b <= 0.3, which forgives rounding.",
                 SpecificationWarning,
             )
+
+    def _check_sums(
+        self, table: pd.DataFrame, summaries: strings.Summaries, found: object, reading: Reading
+    ) -> None:
+        """Warn, once, if a sum of truth values was taken for "or" where a number was needed."""
+        is_one_per_row = isinstance(found, pd.Series | np.ndarray) and found.shape == (len(table),)
+        if self._has_warned_of_sum or not is_one_per_row:
+            return
+
+        def gives_the_same(other: Reading) -> bool | None:
+            values = self._trial(table, other, summaries)
+            return None if values is None else _agree(values, self._per_row(found, table))
+
+        if reading.has_added_truths:
+            is_lost = reading.has_counted_beyond_one and count_was_lost(gives_the_same)
+        else:
+            is_lost = compares_plain_sum(self.given, np.asarray(found))
+        if is_lost:
+            self._has_warned_of_sum = True
+            warn(
+                f'{self.text} adds truth values in a place where + means "or", so that True + True'
+                ' is 1. To count them, write 1 * (a > 0) + 1 * (b > 0). For "or", write |.',
+                SpecificationWarning,
+            )
+
+    def _trial(
+        self, table: pd.DataFrame, reading: Reading, summaries: strings.Summaries | None = None
+    ) -> Array | None:
+        """Evaluate for the sake of a check: without warnings, and with None for any failure."""
+        with suppress(Exception), warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            return self._per_row(self._run(table, dict(summaries or {}), reading), table)
+        return None
 
     def _gives(self, table: pd.DataFrame, expected: Array) -> bool:
         """Whether the quantity can be evaluated on this table, and has these values there."""
@@ -231,9 +285,9 @@ class Quantity:
             self.check_pointwise(table.iloc[spread(rows, LONE_ROWS**2)])
             return self._computed(table, {})
         summaries: strings.Summaries = {}
-        before = np.asarray(self._computed(table.iloc[:candidates], summaries))
+        before = np.asarray(plain(self._computed(table.iloc[:candidates], summaries)))
         outcome = self._computed(table, summaries)
-        after = np.asarray(outcome)
+        after = np.asarray(plain(outcome))
         if after.shape[:1] == (rows,):
             after = after[:candidates]
         if not _agree(before, after):
@@ -252,15 +306,40 @@ class Quantity:
             return given
         if isinstance(given, str) and given in table.columns:
             return table[given]
+        known_summaries, reading = dict(summaries), Reading()
         with self._explaining_errors(table):
-            if isinstance(given, str):
-                evaluation = strings.Evaluation(table, self._variables, summaries)
-                found = evaluation.value(strings.parse(given))
-            else:
-                found = to_pandas(given(ForgivingTable(table.copy())))
+            try:
+                found = self._run(table, summaries, reading)
+            except Exception:
+                found = self._run_after_failure(table, summaries, reading)
+                if found is None:
+                    raise
+        self._check_sums(table, known_summaries, found, reading)
         if isinstance(found, pd.Series) and not found.index.equals(table.index):
             self._check_order(found.index, table)
         return found
+
+    def _run(self, table: pd.DataFrame, summaries: strings.Summaries, reading: Reading) -> object:
+        given = self.given
+        with read_as(reading):
+            if callable(given):
+                return to_pandas(given(ForgivingTable(table.copy())))
+            evaluation = strings.Evaluation(table, self._variables, summaries)
+            return evaluation.value(strings.parse(str(given)))
+
+    def _run_after_failure(
+        self, table: pd.DataFrame, summaries: strings.Summaries, failed: Reading
+    ) -> object:
+        """Serve code that needs pandas' own types, or counts as integers. Otherwise give None."""
+        if callable(self.given):
+            with suppress(Exception):
+                found = to_pandas(self.given(table.copy()))
+                failed.has_added_truths = False  # Any sum behind this answer was that of pandas.
+                return found
+        if failed.has_added_truths:
+            with suppress(Exception):
+                return self._run(table, summaries, as_counts())
+        return None
 
     @contextmanager
     def _explaining_errors(self, table: pd.DataFrame) -> Iterator[None]:
@@ -293,7 +372,7 @@ class Quantity:
             )
 
     def _per_row(self, outcome: object, table: pd.DataFrame) -> Array:
-        values = np.asarray(outcome)
+        values = np.asarray(plain(outcome))
         if values.ndim == 0:
             return np.full(len(table), values)
         if values.shape != (len(table),):
@@ -307,6 +386,7 @@ class Quantity:
     def _tidy_values(self, table: pd.DataFrame) -> Array:
         outcome = self._outcome(table)
         values = self._per_row(outcome, table)
+        self._check_borders(table, values)
         operand = as_operand(outcome)
         if operand is None or values.dtype.kind != "f" or self._categories is not None:
             return values

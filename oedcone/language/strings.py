@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from oedcone.language.forgiving import ForgivingColumn, as_operand, calculate
-from oedcone.language.rounding import LARGEST_EXACT
+from oedcone.language.rounding import LARGEST_EXACT, is_whole
 
 _SPECIAL = re.compile(
     r"""
@@ -175,10 +175,12 @@ class Evaluation:
             case ast.BinOp(left, operation, right) if type(operation) in _OPERATORS:
                 return _apply(operation, self.value(left), self.value(right))
             case ast.BoolOp(connective, parts):
-                return _joined(connective, [_as_truth(self.value(part)) for part in parts])
+                return _joined(connective, _as_conditions([self.value(part) for part in parts]))
             case ast.Compare(first, comparisons, others):
                 sides = [self.value(side) for side in (first, *others)]
                 return _joined(ast.And(), list(map(_compare, comparisons, sides, sides[1:])))
+            case ast.Attribute(ast.Name(name), "astype") if name in self.table.columns:
+                return ForgivingColumn(self.table[name]).astype  # The text of 101 is not "101.0".
             case ast.Attribute(owner, attribute):
                 return getattr(self.value(owner), attribute)
             case ast.Subscript(owner, key):
@@ -238,6 +240,18 @@ def _apply(operation: ast.AST, *operands: object) -> object:
 
 def _joined(connective: ast.boolop, conditions: list[object]) -> object:
     return functools.reduce(functools.partial(_apply, connective), conditions)
+
+
+def _as_conditions(parts: list[object]) -> list[object]:
+    """Read the sides of `and` or `or`. After the first, whole numbers by row hold unless 0."""
+
+    def is_whole_column(part: object) -> bool:
+        operand = as_operand(part) if isinstance(part, pd.Series) else None
+        return operand is not None and not operand.is_truth and bool(is_whole(operand.values).all())
+
+    first, *others = parts
+    others = [_apply(ast.NotEq(), part, 0) if is_whole_column(part) else part for part in others]
+    return [_as_truth(part) for part in (first, *others)]
 
 
 def _as_truth(value: object) -> object:

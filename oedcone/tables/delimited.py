@@ -20,6 +20,7 @@ from oedcone.display.wording import listing
 from oedcone.errors import SpecificationError, SpecificationWarning
 from oedcone.tables.cells import MISSING_MARKS, clean, is_number_like, unescape_formula
 from oedcone.tables.source import SAMPLE_ROWS, WORDS, Row
+from oedcone.tables.spellings import names_the_runs
 from oedcone.tracebacks import warn
 
 SAMPLE_BYTES = 1 << 18
@@ -60,6 +61,9 @@ class Delimited:
         )
         end = len(data) if len(data) <= SAMPLE_BYTES else data.rfind(b"\n", 0, SAMPLE_BYTES) + 1
         start = self.data[:end].decode()
+        if delimiter in (None, " ") and _has_spaces_within_columns(start):
+            self.data, start = _tabbed(self.data.decode()).encode(), _tabbed(start)
+            delimiter = "\t"
         self.delimiter: str | None = delimiter or _detect(start, name)
         self.separator: str = self.delimiter
         self.sample = _sample(start, self.separator)
@@ -173,7 +177,10 @@ class Delimited:
             if len(cells) == len(header.cells) and "\n" not in "".join(cells):
                 continue
             most = max(most, len(cells))
+            # A remark in place of a run's number is no run that has lost its cells.
+            is_remark = names_the_runs(header.cells[0]) and not re.match(r"\W*\d", "".join(cells))
             is_short = len(cells) < named and any(map(clean, cells))
+            is_short &= not (is_remark and len(cells) == 1)
             if is_short or any(map(clean, cells[len(header.cells) :])):
                 raise SpecificationError(
                     f"Line {line} has {len(cells)} cells ({listing(map(repr, cells), 4)}) under"
@@ -265,6 +272,20 @@ def _sample(text: str, delimiter: str) -> list[Row]:
     return rows
 
 
+def _tabbed(text: str) -> str:
+    """Aligned text with a tab for each gap of two spaces or more."""
+    return re.sub(r" {2,}", "\t", re.sub(r"(?m)^ +| +(?=\r?$)", "", text))
+
+
+def _has_spaces_within_columns(text: str) -> bool:
+    """Whether wide gaps split the rows evenly, and leave names such as "Flow rate" whole."""
+    if "  " not in text or re.search(r'["\t;|]|,(?!\d)', text):
+        return False
+    rows = [line.split("\t") for line in _tabbed(text).splitlines() if line]
+    is_even = len(rows) > 1 and {len(row) for row in rows} == {max(2, len(rows[0]))}
+    return is_even and any(re.search(r"[^\W\d] | [^\W\d]", c) for row in rows for c in row)
+
+
 def _detect(text: str, name: str) -> str:
     """The separator that splits the most rows alike, under a row that can be their header."""
     samples: dict[str, list[Row]] = {}
@@ -277,10 +298,11 @@ def _detect(text: str, name: str) -> str:
     best, spaced = max(_MARKS, key=scores.__getitem__), samples[" "]
     # Spaces also stand between words, and after the commas of a tidy file.
     are_padding = any(cell.strip(_MARKS) != cell for row in spaced[-2:] for cell in row.cells)
-    if scores[" "] > max(scores[best], _UNEVEN) and not are_padding:
+    are_tabs = scores["\t"][0] >= scores[" "][0]
+    if scores[" "] > max(scores[best], _UNEVEN) and not are_padding and not are_tabs:
         if _has_spaced_columns(text, spaced, name):
             return " "
-        if scores[best] <= _UNEVEN and scores[" "] == (1, -1) and len(spaced) > 2:
+        if scores[best] <= _UNEVEN and scores[" "] == (1, -1) and _all_recur(spaced[1:]):
             warn(
                 f"{name} was read as one column. If spaces separate its columns, pass"
                 " delimiter=' '; to keep one column, pass delimiter=','.",
@@ -296,7 +318,8 @@ def _detect(text: str, name: str) -> str:
 def _evenness(rows: list[Row]) -> tuple[float, int]:
     """The share of rows with the usual width, and minus the line of the first of them.
 
-    Numbers in place of a header suggest that decimal commas or grouped digits were split.
+    Numbers in place of a header suggest that decimal commas or grouped digits were split, or
+    a name such as 1,4-dioxane.
     """
     widths = Counter(len(row.cells) for row in rows if len(row.cells) > 1)
     if not widths:
@@ -305,11 +328,19 @@ def _evenness(rows: list[Row]) -> tuple[float, int]:
     start = next(j for j, row in enumerate(rows) if len(row.cells) == width)
     first, above = rows[start], rows[max(0, start - 1)]
     # A header may lack a name for the row labels, or have a "#" before its names.
-    is_below_header = len(above.cells) > 1 and abs(len(above.cells) - width) == 1
-    if not is_below_header and all(re.fullmatch(r"[-+\d\s.,]*", cell) for cell in first.cells):
+    may_be_header = len(above.cells) > 1 or 0 in above.quoted & first.quoted
+    is_below_header = may_be_header and abs(len(above.cells) - width) == 1
+    are_numbers = all(re.fullmatch(r"[-+\d\s.,]*", cell) for cell in first.cells)
+    if not is_below_header and (are_numbers or (start > 0 and first.cells[0].isdigit())):
         return 0.5 * count / len(rows), -first.line
     titles = min(start, 2 * (count - 1))  # Each row that splits alike can excuse two above.
     return count / (len(rows) - titles), -first.line
+
+
+def _all_recur(rows: list[Row]) -> bool:
+    """Whether each column has a word twice, as the levels of factors do."""
+    columns = zip(*(row.cells for row in rows), strict=False)
+    return all(len(set(column)) < len(column) for column in columns)
 
 
 def _has_spaced_columns(text: str, rows: list[Row], name: str) -> bool:

@@ -4,15 +4,17 @@ Two kinds of evidence tell names from data. A name is text above a column of num
 usually recurs further down its column, which a name does not.
 """
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Collection
 from typing import NamedTuple
 
-from oedcone.errors import SpecificationError
+from oedcone.errors import SpecificationError, SpecificationWarning
 from oedcone.tables.cells import UNIT, is_missing_mark, is_number_like
-from oedcone.tables.source import Row
-from oedcone.tables.spellings import loose
+from oedcone.tables.source import Row, Source
+from oedcone.tables.spellings import loose, names_the_runs
+from oedcone.tracebacks import warn
 
 MOST_TITLE_ROWS = 100
 """The header is looked for in this many rows, and judged against as many below it."""
@@ -26,15 +28,17 @@ class Layout(NamedTuple):
 
 
 def find_layout(
-    rows: list[Row], header: int | None, units: bool | None, expected: Collection[str] = ()
+    source: Source, header: int | None, units: bool | None, expected: Collection[str] = ()
 ) -> Layout:
     """`header` and `units` are the user's keywords. `expected` holds names that we look for."""
+    rows = source.sample
     if header is not None:
         rows = [row for row in rows if row.line >= header]
     elif (start := _row_that_names(rows, expected)) is not None:
         rows = rows[start:]
     elif len(rows) > 1:
         rows = rows[_header_place(rows) :]
+        _doubt_the_header(rows)
     if len(rows) < 2:
         raise SpecificationError("It needs a row of column names and at least one row of values.")
     names, *body = rows
@@ -43,7 +47,7 @@ def find_layout(
     body = body[1:] if units else body
     if not body:
         raise SpecificationError("It has no values below its row of units.")
-    return Layout(_aligned(names, body), body)
+    return Layout(_aligned(names, body, source.delimiter), body)
 
 
 def _row_that_names(rows: list[Row], expected: Collection[str]) -> int | None:
@@ -60,7 +64,7 @@ def _row_that_names(rows: list[Row], expected: Collection[str]) -> int | None:
 def _header_place(rows: list[Row]) -> int:
     """The first row that is as full as the usual row, unless the evidence points elsewhere."""
     counts = Counter(row.filled for row in rows[1:])
-    usual = max(counts, key=lambda filled: (counts[filled], filled))
+    usual = max(counts, key=lambda filled: (counts[filled], filled == rows[0].filled, filled))
     place = next(j for j, row in enumerate(rows) if row.filled >= usual)
     last = min(len(rows) - 2, MOST_TITLE_ROWS)
     while place < last and _is_title(rows[place], rows[place + 1 :]):
@@ -77,6 +81,30 @@ def _header_place(rows: list[Row]) -> int:
             " give its line with header=."
         )
     return place
+
+
+def _doubt_the_header(rows: list[Row]) -> None:
+    """In a table of words, say so if a later row could hold the names, below a title or settings.
+
+    Such a row shares no word with the others. It follows the only empty line, or it is the second
+    row of a table whose other rows all do share words.
+    """
+    body = rows[1:MOST_TITLE_ROWS]
+    if len(body) < 3 or rows[0].filled < 2 or _numeric_places(body):
+        return
+    tally = Counter(pair for row in body for pair in enumerate(row.cells))
+    new = [row for row in body if all(tally[pair] == 1 for pair in enumerate(row.cells))]
+    apart = [row for above, row in itertools.pairwise(body) if row.line > above.line + 1]
+    suspects = (
+        apart if len(apart) == 1 and apart != body[-1:] else body[:1] if len(new) == 1 else []
+    )
+    if suspects and suspects[0] in new:
+        first, other = rows[0].line, suspects[0].line
+        warn(
+            f"The names were read from line {first}, but line {other} could hold them too. Say"
+            f" which with header={first} or header={other}.",
+            SpecificationWarning,
+        )
 
 
 def _is_partial_header(above: Row, body: list[Row], verdict: bool | None) -> bool:
@@ -119,12 +147,8 @@ def _is_title(row: Row, below: list[Row]) -> bool:
     if len(row.cells) > len(after.cells) == len(rest[0].cells) == after.filled > 1:
         return row.filled > after.filled
     if verdict and _numeric_places(rest):
-        return is_comment or row.filled < after.filled
-    if verdict and after.filled > 1 and len(rest) > 3:
-        raise SpecificationError(
-            f"Line {after.line} has only words that do not recur below it. If it names the columns,"
-            f" pass header={after.line}; if it is a row of values, pass header={row.line}."
-        )
+        has_a_figure = any(re.search(r"(?:^| )\d", cell) for cell in row.cells)
+        return is_comment or row.filled < after.filled or has_a_figure
     return False
 
 
@@ -163,7 +187,8 @@ def _looks_like_units(row: Row, below: list[Row]) -> bool:
 def _is_row_of_units(body: list[Row], *, names_are_sure: bool) -> bool:
     """Whether the first row below the names holds units; an error if it holds other words."""
     row, below = body[0], body[1:]
-    if _looks_like_units(row, below):
+    is_a_rule = all(re.fullmatch(r"[-=:]{2,}|", cell) for cell in row.cells)
+    if is_a_rule or _looks_like_units(row, below):
         return True
     cells = [row.at(place) for place in _numeric_places(below)]
     words = [c for c in cells if c and not is_number_like(c) and not is_missing_mark(c)]
@@ -176,7 +201,7 @@ def _is_row_of_units(body: list[Row], *, names_are_sure: bool) -> bool:
     return False
 
 
-def _aligned(names: Row, body: list[Row]) -> Row:
+def _aligned(names: Row, body: list[Row], delimiter: str | None) -> Row:
     """The header with a cell above each column.
 
     NumPy writes "#" before the names, and R's write.table has no cell above the row labels.
@@ -184,11 +209,17 @@ def _aligned(names: Row, body: list[Row]) -> Row:
     cells, widths = names.cells, {len(row.cells) for row in body}
     if cells[0] == "#" and widths == {len(cells) - 1}:
         return names._replace(cells=cells[1:])
-    if cells[0].startswith("# ") and len(cells) > 1:
-        return names._replace(cells=[cells[0][2:].strip(), *cells[1:]])
-    if widths == {len(cells) + 1} and all(row.cells[-1] for row in body):
-        labels = [row.cells[0] for row in body]
-        counted = labels == [str(j + 1) for j in range(len(body))] and len(cells) > 1
-        if len(set(labels)) == len(labels) and (counted or all(0 in row.quoted for row in body)):
-            return names._replace(cells=["", *cells])
-    return names
+    if widths != {len(cells) + 1} or not all(row.cells[-1] for row in body):
+        return names
+    labels = [row.cells[0] for row in body]
+    if len(set(labels)) < len(labels) or names_the_runs(cells[0]):
+        return names
+    if not all(0 in row.quoted for row in [names, *body]):
+        if delimiter not in (" ", "\t") or labels != [str(j + 1) for j in range(len(body))]:
+            return names
+        warn(
+            f"Line {names.line} has one name too few, so the first column was taken for row labels"
+            " and dropped. If it is the last column that has no name, give it one.",
+            SpecificationWarning,
+        )
+    return names._replace(cells=["", *cells])

@@ -19,7 +19,7 @@ import pandas as pd
 from oedcone.core.arguments import check_choice, check_count
 from oedcone.core.linalg import Array
 from oedcone.display.wording import show, unknown
-from oedcone.errors import SpecificationError, UnsupportedError
+from oedcone.errors import SpecificationError, SpecificationWarning, UnsupportedError
 from oedcone.tables.cells import decimal_marks, is_missing_mark, is_number_like
 from oedcone.tables.column_types import MOST_LEVELS, typed
 from oedcone.tables.delimited import Delimited
@@ -27,7 +27,9 @@ from oedcone.tables.encodings import as_utf8
 from oedcone.tables.layout import Layout, find_layout
 from oedcone.tables.sheet import Column, ReadOptions, Sheet, as_list
 from oedcone.tables.source import MAX_BYTES, SAMPLE_ROWS, WORDS, Source
+from oedcone.tables.spellings import names_a_summary
 from oedcone.tables.workbooks import SIGNATURES, Worksheet
+from oedcone.tracebacks import warn
 
 _WORD = re.compile(r"[A-Za-z][^ ]*")
 """Text that is neither a number, an amount nor a date with the name of a month in front."""
@@ -79,6 +81,7 @@ def read_table(path: str | os.PathLike[str], options: ReadOptions) -> pd.DataFra
                     raise unknown("column", name, names, f" for {option}=")
         sheet = sheet.take(~np.all([column.is_empty for column in sheet.columns], axis=0))
         _refuse_a_note(sheet)
+        _doubt_a_summary(sheet)
         return pd.DataFrame({c.name: typed(sheet, c) for c in sheet.columns}, copy=False)
 
 
@@ -120,7 +123,7 @@ def open_source(file: FileContents, options: ReadOptions, expected: Collection[s
 def read_sheet(file: FileContents, options: ReadOptions, expected: Collection[str] = ()) -> Sheet:
     """Split a file into columns. If a space's columns are `expected`, no cell is converted yet."""
     source = open_source(file, options, expected)
-    layout = find_layout(source.sample, options.get("header"), options.get("units"), expected)
+    layout = find_layout(source, options.get("header"), options.get("units"), expected)
     header, first = layout.header, layout.body[0]
     missing = as_list(options.get("missing", ()))
     sampled = [[row.at(j) for row in layout.body if row.at(j)] for j in range(len(header.cells))]
@@ -245,3 +248,21 @@ def _refuse_a_note(sheet: Sheet) -> None:
     if not is_number_like(str(filled[0].cells[filled[0].values[last]])):
         place = sheet.locate(last).capitalize()
         raise SpecificationError(f"{place} looks like a note below the table. Remove it.")
+
+
+def _doubt_a_summary(sheet: Sheet) -> None:
+    """Say so if the last row is labelled as a total or a mean of numbers above it."""
+    first, *others = sheet.columns
+    last = len(first.values) - 1
+    if first.cells is None or first.name in sheet.listed("categorical") or first.is_empty[last]:
+        return
+    label = first.cells[first.values[last]]
+    is_alone = np.count_nonzero(first.values == first.values[last]) == 1
+    # Levels such as "min" and "max" say nothing, unless most other labels are of another kind.
+    is_odd = 2 * sum(map(names_a_summary, first.cells[:MOST_LEVELS])) < len(first.cells)
+    if others and is_alone and is_odd and names_a_summary(label):
+        warn(
+            f"The last row, {label!r}, was read as a candidate. Remove it if it is a summary, or"
+            f" pass categorical=[{first.name!r}] if it is a level.",
+            SpecificationWarning,
+        )

@@ -5,7 +5,7 @@ laboratory has added cannot change the design, or keep it from being read.
 """
 
 import os
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import partial
 
@@ -30,6 +30,8 @@ from oedcone.tables.spellings import (
     as_serial_date,
     letters_only,
     loose,
+    names_a_summary,
+    names_the_runs,
     unrounded,
 )
 
@@ -37,9 +39,6 @@ OURS = ("run", "count", "weight")
 """The columns that oedcone adds to a design. Bare regressors also get `candidate`."""
 
 _FOR_FILES = ("encoding", "delimiter", "header", "sheet", "units", "categorical")
-
-_RUN_NAMES = ("run", "runno", "runnr", "runnumber", "runorder", "runid")
-"""What `letters_only` leaves of the names that people give to the column of run numbers."""
 
 
 def our_names(points: pd.DataFrame) -> list[str]:
@@ -135,7 +134,7 @@ def _places(sheet: Sheet, points: pd.DataFrame, run: str, amounts: list[str]) ->
                     f" {' and '.join(str(j + 1) for j in fitting)}. Rename or remove the others."
                 )
     for place, column in enumerate(sheet.columns):
-        if place not in places.values() and letters_only(column.name) in _RUN_NAMES:
+        if place not in places.values() and names_the_runs(column.name):
             places.setdefault(run, place)
     return places
 
@@ -148,19 +147,26 @@ def _rows_of_runs(sheet: Sheet, places: dict[str, int], run: str) -> Sheet:
     is_run = ~np.all([column.is_empty for column in settings], axis=0)
     if run in places:
         numbered = sheet.columns[places[run]]
-        is_run |= ~numbered.is_empty & _has_a_number(numbered, strictly=True)
+        is_run |= _rows_where(numbered, is_number_like)
+        if numbered.cells is not None:
+            is_run &= ~_rows_where(numbered, names_a_summary)
     if not is_run.any():
         raise SpecificationError("It has no runs.")
     return sheet.take(is_run)
 
 
-def _has_a_number(column: Column, *, strictly: bool) -> Array:
-    """For each row, whether it has a number or, unless `strictly`, something like "<0.05"."""
+def _rows_where(column: Column, holds: Callable[[str], bool]) -> Array:
+    """For each row, whether it has a parsed number, or a cell of which this `holds`."""
     if column.cells is None:
         return ~column.is_empty
-    texts = [str(cell) if strictly else str(cell).lstrip("<>≤≥~≈= ") for cell in column.cells]
-    found = [is_number_like(text) or (not strictly and amount(text) is not None) for text in texts]
-    return np.asarray(np.append(found, False).astype(bool)[column.values])
+    found = [holds(str(cell)) for cell in column.cells]
+    return np.asarray(np.array([*found, False])[column.values])
+
+
+def _is_a_result(text: str) -> bool:
+    """Whether a cell is a number, perhaps with a unit, or a limit such as "<0.05" or "< LOQ"."""
+    bare = text.lstrip("~≈= ")
+    return text.startswith(tuple("<>≤≥")) or is_number_like(bare) or amount(bare) is not None
 
 
 def _with_a_response(sheet: Sheet, response: str) -> Sheet:
@@ -171,7 +177,7 @@ def _with_a_response(sheet: Sheet, response: str) -> Sheet:
         raise unknown("single column", response, list(filter(None, names)), " for response=")
     results = sheet.columns[names.index(fitting[0])]
     sheet.check_computed(results)
-    succeeded = _has_a_number(results, strictly=False)
+    succeeded = _rows_where(results, _is_a_result)
     if not succeeded.any():
         raise SpecificationError(f"No run has a number in the column {fitting[0]!r}.")
     return sheet.take(succeeded)

@@ -14,7 +14,7 @@ from typing import Generic, TypeVar
 import numpy as np
 import pandas as pd
 
-from oedcone.core.linalg import Array
+from oedcone.core.linalg import EPS, Array
 from oedcone.tables.cells import Style, clean
 
 T = TypeVar("T")
@@ -46,6 +46,17 @@ def loose(cell: object) -> str:
 def letters_only(cell: object) -> str | None:
     """The letters and digits alone, which is what R's read.csv leaves of a column's name."""
     return re.sub(r"[\W_]", "", loose(cell)) or None
+
+
+def names_the_runs(name: str) -> bool:
+    """Whether this is what people call the column of run numbers."""
+    return letters_only(name) in ("run", "runno", "runnr", "runnumber", "runorder", "runid")
+
+
+def names_a_summary(cell: object) -> bool:
+    """Whether this is the label of a row of totals or the like, below a table."""
+    words = "mean average avg median total sum sd stdev stddev min max mittelwert summe moyenne"
+    return letters_only(cell) in words.split()
 
 
 def as_number(cell: object) -> float | None:
@@ -127,7 +138,7 @@ def unrounded(values: Array, levels: Array) -> Array:
     decimals = digits - 1 - np.array([int(exponent) for _, exponent in spelt])
 
     def rounds_one_level(places: Array) -> Array:
-        half = 0.5000001 * 10.0 ** -places.clip(-300, 300).astype(float)
+        half = 10.0 ** -places.clip(-300, 300).astype(float) / 2 + 4 * EPS * np.abs(distinct)
         above, below = (
             np.searchsorted(levels, distinct + half),
             np.searchsorted(levels, distinct - half),

@@ -51,6 +51,16 @@ READ = {
         "Instrument;X1\nOperator;Ann\nPlate;7\n\na;b;c\n1;2;3\n4;5;6\n7;8;9\n1;5;9\n",
         {"a": [1, 4, 7, 1], "b": [2, 5, 8, 5], "c": [3, 6, 9, 9]},
     ),
+    "a hash in a name": ("# cycles,x\n10,1\n20,2\n", {"# cycles": [10, 20], "x": [1, 2]}),
+    "write.table of one column": ('"a"\n"1" 100\n"2" 250\n', {"a": [100, 250]}),
+    "spaces within aligned cells": (
+        " Flow (L/h)   Metal\n 20           Raney Ni\n 30           Pd\n",
+        {"Flow (L/h)": [20, 30], "Metal": ["Raney Ni", "Pd"]},
+    ),
+    "a title as wide as the table": ("TABLE NO. 1\na b c\n1 2 3\n", {"a": [1], "b": [2], "c": [3]}),
+    "a rule": ("| a | b |\n|---|---|\n| p | q |\n| r | s |\n", {"a": [*"pr"], "b": [*"qs"]}),
+    "commas in names": ("a\n1,4-dioxane\n1,2-diol\n", {"a": ["1,4-dioxane", "1,2-diol"]}),
+    "two words": ("Cell line\nHeLa S3\nCHO K1\n", {"Cell line": ["HeLa S3", "CHO K1"]}),
     "units": ("heat,hold\ndegC,min\n20,100\n40,100\n20,250\n40,250\n", TWO_BY_TWO),
     "units in brackets": ("heat,hold\n[a.u.],\n20,100\n40,100\n20,250\n40,250\n", TWO_BY_TWO),
     "dots": ("ID,AMT,DV\n1,50,.\n1,.,2.5\n", {"ID": [1, 1], "AMT": [50, NAN], "DV": [NAN, 2.5]}),
@@ -108,7 +118,6 @@ def test_amounts_are_said_and_a_keyword_settles_them(tmp_path, cells, values):
         ("a,b\n1,1\nn.d.,2\n", r"line 3 .*missing=\['n.d.'\]", {"missing": "n.d."}, [1, NAN]),
         ("a,b\n0,1\n5 mg,2\n", r"numeric=\['a'\]", {"numeric": ["a"]}, [0, 5]),
         ("a,b,\np,q,r\ns,t,u\nv,w,x\n", "header=1 or header=2", {"header": 1}, ["p", "s", "v"]),
-        ("Trial,two\nm,b\np,x\nq,x\np,y\nq,y\n", "header=2", {"header": 2}, [*"pqpq"]),
     ],
 )
 def test_the_error_names_the_keyword(tmp_path, text, message, options, expected):
@@ -121,7 +130,11 @@ def test_the_error_names_the_keyword(tmp_path, text, message, options, expected)
     ("text", "message"),
     [
         ('x,y\n1.125,"61,2"\n2.375,"70,5"\n', "could be 1.125 or 1125"),
-        ("first name\nethyl acetate\ndiethyl ether\n", "read as one column"),
+        ("metal base\nNi KOH\nCu KOH\nNi TEA\n", "read as one column"),
+        ("Trial,two\nm,b\np,x\nq,x\np,y\nq,y\n", "header=1 or header=2"),
+        ("By,Ann\nFor,Bob\n\nmetal,base\nNi,KOH\nCu,TEA\n", "header=1 or header=4"),
+        ("id,x\nA,2\nB,4\nC,6\nMean,4\n", "'Mean', was read as a candidate"),
+        ("a\tb\n1\t5\t6\n2\t7\t8\n", "taken for row labels"),
         ("site,x\nnorth,1\nNorth,2\n", "both 'north' and 'North'"),
     ],
 )

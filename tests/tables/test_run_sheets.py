@@ -33,6 +33,7 @@ def problem(constraints=(), **factors):
         ([-1, 0, 1], "Run no.,X ,weight\n1,-1,71\n2,0,64\n3,1,80\n", [1, 1, 1]),
         ([-1, 0, 1], "run,x,y,y,,\n1,-1,1,2,3,\n2,1,a,b,,c\n", [1, 0, 1]),
         ([-1, 0, 1], "Lab book 7, p. 2\nrun,x,y\n,mm,%\n1,-1,5\n2,1,7\nMean,,6\n", [1, 0, 1]),
+        ([-1, 0, 1], "run,x,y\n1,-1,5\n2,1,7\nMean,0,6\n\nDone by Ann\n", [1, 0, 1]),
         ([-1, 0, 1], "x,count\n-1,2\n1,3\n", [2, 0, 3]),
         ([0.05, 0.1, 0.2], "run,x\n1,5%\n2,20%\n", [1, 0, 1]),
         ([5, 10, 20], "run,x\n1,5 mg\n2,20 mg\n", [1, 0, 1]),
@@ -98,6 +99,8 @@ def test_lost_zeros_in_existing_runs(sheet):
         ([1, 2], "run,g\n1,1\n2,\n", "Line 3 has no value for 'g'"),
         ([1, 2], "run,g\n1,1\n2,two\n", "line 3 has 'two'"),
         ([1, 2], "run,g,y\n1,1,5\n2,7\n", "Line 3 has 2 cells"),
+        ([1, 2], "run,g\n1,2,61\n2,1,70\n", "Line 2 has 3 cells"),
+        ([1, 2], "g,y\n1,6,5\n2,7,5\n", "Line 2 has 3 cells"),
         ([1, 2], "run,g,g\n1,1,2\n", "More than one column could be 'g'"),
         ([1, 2], "run,g\n1,1 g\n2,2000 g\n", r"numeric=\['g'\]"),
         (pd.to_datetime(["2026-01-02", "2026-02-01"]), "run,g\n1,01/02/2026\n", "dayfirst="),
@@ -115,7 +118,7 @@ def test_an_amount_that_looks_like_a_measurement_is_said(sheet, text):
 
 
 def test_failed_runs_count_unless_the_response_is_named(sheet):
-    path = sheet("run,x,Yield\n1,-1,7.5\n2,0,failed\n3,0,\n4,1,NA\n5,1,<0.1\n")
+    path = sheet("run,x,Yield\n1,-1,7.5\n2,0,failed\n3,0,\n4,1,NA\n5,1,< LOQ\n")
     line = problem(x=[-1, 0, 1])
     assert line.evaluate(path).counts.tolist() == [1, 2, 2]
     assert line.evaluate(path, response="yield").counts.tolist() == [1, 0, 1]

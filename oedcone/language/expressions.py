@@ -219,18 +219,22 @@ class Expression:
         affine = self._affine(table, runs)
         return affine if self._entries.are_labelled else affine.unlabelled()
 
-    def __array__(self, *_: object, **__: object) -> NDArray[np.object_]:
-        # The `@` of pandas takes its right side for an array, and never calls `__rmatmul__`.
-        caller, _height = user_frame()
-        if caller.f_code.co_name == "dot" and caller.f_globals["__name__"].startswith("pandas."):
-            ours = self._operand_text()
-            raise SpecificationError(
-                f"pandas cannot compute a Series or DataFrame @ {ours}. Put it on the right, as in"
-                f" {ours} @ series or {ours} @ table.T, which mean the same."
-            )
-        holder = np.empty((), dtype=object)  # SciPy takes this as the sign to leave `@` to us.
-        holder[()] = self
-        return holder
+    if not TYPE_CHECKING:  # A type checker would take an expression for an array.
+
+        def __array__(self, *_: object, **__: object) -> NDArray[np.object_]:
+            # The `@` of pandas takes its right side for an array, and never calls `__rmatmul__`.
+            caller, _height = user_frame()
+            if caller.f_code.co_name == "dot" and caller.f_globals["__name__"].startswith(
+                "pandas."
+            ):
+                ours = self._operand_text()
+                raise SpecificationError(
+                    f"pandas cannot compute a Series or DataFrame @ {ours}. Put it on the right, as in"
+                    f" {ours} @ series or {ours} @ table.T, which mean the same."
+                )
+            holder = np.empty((), dtype=object)  # This tells SciPy to leave `@` to us.
+            holder[()] = self
+            return holder
 
     def __repr__(self) -> str:
         return self._text

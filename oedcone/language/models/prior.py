@@ -57,7 +57,7 @@ class Prior(Displayed):
         For a table: the weight of each row, or the name of the column that holds them. By default
         that is the column "weight", or equal weights if there is none. The weights are scaled to
         sum to 1, and rows of weight 0 are left out. If a parameter is called "weight", give them
-        here or in a last column "weight_".
+        here or in a last column `weight_`.
     method : {"quadrature", "sobol"}, default "quadrature"
         How distributions become scenarios. "quadrature" takes all combinations of a Gauss rule for
         each distribution. "sobol" takes quasi-random points, and is the choice for many uncertain

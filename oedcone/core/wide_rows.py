@@ -42,7 +42,7 @@ def restated(polytope: Polytope, runs: int | None = None, *, shift: bool = True)
     in whole runs are kept. Without `shift`, no row a·w ≤ b is rewritten as (a − b)·w ≤ 0.
     """
     entries = polytope.rows if isinstance(polytope.rows, np.ndarray) else polytope.rows.data
-    if not (_has_small(entries) or _has_small(polytope.rhs)):
+    if _has_room(polytope) or not (_has_small(entries) or _has_small(polytope.rhs)):
         return polytope
     count = min(len(polytope.rhs), MAX_ROWS, max(1, int(MAX_CELLS / polytope.size)))
     rows, rhs = as_dense(polytope.rows[:count]).copy(), polytope.rhs.copy()
@@ -70,6 +70,20 @@ def restated(polytope: Polytope, runs: int | None = None, *, shift: bool = True)
         magnification=magnification,
         blocks=tuple(one._replace(multipliers=one.multipliers / magnification) for one in blocks),
     )
+
+
+def _has_room(polytope: Polytope) -> bool:
+    """Whether no row can hold a weight to a tiny size, judged by each row's extremes alone.
+
+    Among a million coefficients some are always small, so this spares ordinary rows the search.
+    """
+    rows, rhs = polytope.rows, polytope.rhs
+    if polytope.lower is not None or polytope.upper is not None or not isinstance(rows, np.ndarray):
+        return False
+    below, above = rhs - rows.min(axis=1), rows.max(axis=1) - rhs
+    fits = LOOSENESS * below >= SMALL * above
+    fits &= ~polytope.equal | (LOOSENESS * above >= SMALL * below)
+    return bool((fits & (np.abs(rhs) >= SMALL)).all())
 
 
 def _has_small(values: Array) -> bool:

@@ -229,8 +229,8 @@ class Expression:
             ):
                 ours = self._operand_text()
                 raise SpecificationError(
-                    f"pandas cannot compute a Series or DataFrame @ {ours}. Put it on the right, as in"
-                    f" {ours} @ series or {ours} @ table.T, which mean the same."
+                    f"pandas cannot compute a Series or DataFrame @ {ours}. Put it on the right,"
+                    f" as in {ours} @ series or {ours} @ table.T, which mean the same."
                 )
             holder = np.empty((), dtype=object)  # This tells SciPy to leave `@` to us.
             holder[()] = self

@@ -19,14 +19,20 @@ from oedcone.core.threads import parallel_map
 from oedcone.display.wording import listing
 from oedcone.errors import SpecificationError, SpecificationWarning
 from oedcone.tables.cells import MISSING_MARKS, clean, is_number_like, unescape_formula
-from oedcone.tables.source import SAMPLE_ROWS, WORDS, Row
+from oedcone.tables.source import LEVELS, SAMPLE_ROWS, WORDS, Row
 from oedcone.tables.spellings import names_the_runs
 from oedcone.tracebacks import warn
 
 SAMPLE_BYTES = 1 << 18
 """Enough for the sample's rows, or for a few rows of thousands of columns."""
 
-PIECE_BYTES = 1 << 21
+SAMPLE_LINES = 2 * SAMPLE_ROWS
+"""Enough for the sample's rows, even if every other line is empty."""
+
+DETECTION_LINES = 300
+"""Each separator is tried on this many lines, which leaves room for a long title."""
+
+PIECE_BYTES = 1 << 24
 """A long file is parsed in pieces of this size, which share the cores and need little memory."""
 
 MAX_COLUMNS = 16_384
@@ -60,7 +66,7 @@ class Delimited:
             data.rstrip(b"\x1a\r\n") if data.endswith((b"\x1a", b"\n\n", b"\n\r\n")) else data
         )
         end = len(data) if len(data) <= SAMPLE_BYTES else data.rfind(b"\n", 0, SAMPLE_BYTES) + 1
-        start = self.data[:end].decode()
+        start = b"\n".join(self.data[:end].split(b"\n", SAMPLE_LINES)[:SAMPLE_LINES]).decode()
         if delimiter in (None, " ") and _has_spaces_within_columns(start):
             self.data, start = _tabbed(self.data.decode()).encode(), _tabbed(start)
             delimiter = "\t"
@@ -74,8 +80,9 @@ class Delimited:
         decimal = max(".,", key=list(plain.values()).count)
         decimal = "." if decimal == self.separator else decimal
         is_guarded = b"'" in self.data
-        # Words need no more than trimming, unless there are accents or apostrophes to mind.
-        accepted = ("", decimal) if is_guarded or not self.data.isascii() else ("", decimal, WORDS)
+        accepted = ["", decimal, LEVELS]
+        if self.data.isascii() and not is_guarded:  # Then words need no more than trimming.
+            accepted.append(WORDS)
         kinds = {place: kind for place, kind in plain.items() if kind in accepted}
         try:
             frame = self._parse(first, width, kinds, decimal)
@@ -112,7 +119,9 @@ class Delimited:
         if width > MAX_COLUMNS:
             raise SpecificationError(f"It has {width:,} columns, and the limit is {MAX_COLUMNS:,}.")
         places = list(range(width))
-        numeric = {place for place, kind in kinds.items() if kind != WORDS and width > 1}
+        numeric = {place for place, kind in kinds.items() if kind in ("", decimal) and width > 1}
+        dtypes = {place: "object" for place in places if place not in kinds}
+        dtypes |= {place: "category" for place, kind in kinds.items() if kind == LEVELS}
 
         def parse(span: slice) -> pd.DataFrame:
             piece = self.data[span]
@@ -121,7 +130,7 @@ class Delimited:
                 sep=r"\s+" if self.separator == " " else self.separator,
                 header=None,
                 names=places,
-                dtype={place: object for place in places if place not in kinds},
+                dtype=dtypes,
                 decimal=decimal,
                 na_values={j: ["", *MISSING_MARKS] if j in numeric else [""] for j in places},
                 keep_default_na=False,
@@ -138,7 +147,10 @@ class Delimited:
                 raise pd.errors.ParserError  # It took a long first row to begin with a label.
             return frame
 
-        return pd.concat(parallel_map(parse, self._pieces(first)), ignore_index=True)
+        pieces = parallel_map(parse, self._pieces(first))
+        return pd.DataFrame(
+            {j: _joined([piece[j] for piece in pieces]) for j in places}, copy=False
+        )
 
     def _pieces(self, first: Row) -> list[slice]:
         """Cut the body after whole rows. The rest is one piece if a cut may fall within quotes."""
@@ -204,18 +216,26 @@ class Delimited:
         return False
 
 
+def _joined(pieces: list[pd.Series]) -> pd.Series:
+    """One column from its pieces. It stays a categorical only if all its categories are text."""
+    if not isinstance(pieces[0].dtype, pd.CategoricalDtype):
+        return pd.concat(pieces, ignore_index=True)
+    if all(piece.cat.categories.inferred_type == "string" and piece.count() for piece in pieces):
+        return pd.Series(pd.api.types.union_categoricals(pieces))
+    return pd.concat([piece.astype(object) for piece in pieces], ignore_index=True)
+
+
 def _unescaped(column: pd.Series) -> pd.Series:
     """The column without the apostrophes that keep a spreadsheet from running its text."""
-    if column.dtype != object:
+    if column.dtype.name not in ("object", "category"):
         return column
     return column.map(unescape_formula, na_action="ignore").astype(object)
 
 
 def _occurrences(mark: str, column: pd.Series) -> int:
-    if column.dtype != object:
-        return int(column.str.count(re.escape(mark)).sum())
-    codes, cells = pd.factorize(column.to_numpy())
-    return int(np.array([*(str(cell).count(mark) for cell in cells), 0])[codes].sum())
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return int(column.astype(str).str.count(re.escape(mark)).sum())
+    return sum(str(cell).count(mark) * rows for cell, rows in column.value_counts().items())
 
 
 def _holds(column: pd.Series, kind: str) -> bool:
@@ -223,6 +243,8 @@ def _holds(column: pd.Series, kind: str) -> bool:
 
     Fractions need a known decimal mark, and a float must not have lost digits of a whole number.
     """
+    if kind == LEVELS:
+        return isinstance(column.dtype, pd.CategoricalDtype)
     if kind == WORDS:
         return isinstance(column.dtype, pd.StringDtype) and column.str.strip().equals(column)
     if column.dtype.kind != "f":
@@ -255,7 +277,9 @@ def _records(lines: Iterator[str], delimiter: str, line: int) -> Iterator[tuple[
 def _sample(text: str, delimiter: str) -> list[Row]:
     """The first rows with content. A fault ends the sample, and is met again in the body."""
     gap = "[ \t]" if delimiter == " " else re.escape(delimiter)
-    marked = re.sub(rf'(?m)(?:^|(?<={gap})) *"((?:[^"]|"")*+)"', f'"{_QUOTED}\\1"', text)
+    marked = re.sub(
+        rf'(?m)(?:^|(?<={gap})) *"((?:[^"]|"")*+)"', lambda m: f'"{_QUOTED}{m[1]}"', text
+    )
     rows: list[Row] = []
     try:
         for line, cells in _records(io.StringIO(marked.replace("\r\n", "\n")), delimiter, 1):
@@ -288,6 +312,7 @@ def _has_spaces_within_columns(text: str) -> bool:
 
 def _detect(text: str, name: str) -> str:
     """The separator that splits the most rows alike, under a row that can be their header."""
+    text = "".join(text.splitlines(keepends=True)[:DETECTION_LINES])
     samples: dict[str, list[Row]] = {}
     for mark in _MARKS + " ":
         try:

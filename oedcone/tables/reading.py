@@ -26,7 +26,7 @@ from oedcone.tables.delimited import Delimited
 from oedcone.tables.encodings import as_utf8
 from oedcone.tables.layout import Layout, find_layout
 from oedcone.tables.sheet import Column, ReadOptions, Sheet, as_list
-from oedcone.tables.source import MAX_BYTES, SAMPLE_ROWS, WORDS, Source
+from oedcone.tables.source import LEVELS, MAX_BYTES, SAMPLE_ROWS, WORDS, Source
 from oedcone.tables.spellings import names_a_summary
 from oedcone.tables.workbooks import SIGNATURES, Worksheet
 from oedcone.tracebacks import warn
@@ -136,7 +136,7 @@ def read_sheet(file: FileContents, options: ReadOptions, expected: Collection[st
     columns = []
     body = source.body(first, header, plain)
     for place, (name, cells) in enumerate(zip(header.cells, body, strict=False)):
-        if cells.dtype != object:
+        if cells.dtype.name not in ("object", "category"):
             is_proof = plain[place] in _proven_marks(sampled[place])
             values = cast(Array, cells.array) if plain[place] == WORDS else cells.to_numpy()
             columns.append(Column(name, values, decimal=plain[place] if is_proof else None))
@@ -163,7 +163,7 @@ def _plain_columns(
 ) -> dict[int, str]:
     """The columns that the parser may convert by itself, which is ten times as fast as we do.
 
-    In the sample they have many different words, or bare numbers whose decimal mark is clear.
+    In the sample they have words, or bare numbers whose decimal mark is clear.
     """
     if options.get("thousands") is not None:
         return {}
@@ -180,6 +180,9 @@ def _plain_columns(
             continue
         if len(set(cells)) > SAMPLE_ROWS / 2 and all(map(_WORD.fullmatch, cells)):
             plain[place] = WORDS
+            continue
+        if 4 * len(set(cells)) < len(cells) and all(cell[0].isalpha() for cell in cells):
+            plain[place] = LEVELS
             continue
         mark = "".join(marks)
         bare = re.compile(rf"[-+]?\d*[{mark}]?\d*(?:[eE][-+]?\d+)?" if mark else r"[-+]?\d+")

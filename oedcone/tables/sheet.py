@@ -58,10 +58,11 @@ class Column:
         """Take in parsed numbers, or anything else. Cells in `missing` count as empty."""
         if isinstance(column.dtype, np.dtype) and column.dtype.kind in "if" and not missing:
             return cls(name, column.to_numpy())
+        is_coded = isinstance(column.dtype, pd.CategoricalDtype)
         try:
-            codes, distinct = pd.factorize(column.astype(object).to_numpy())
+            codes, distinct = (column if is_coded else column.astype(object)).factorize()
         except TypeError:  # Cells such as lists, which can only be notes.
-            codes, distinct = pd.factorize(column.map(str).to_numpy(object))
+            codes, distinct = column.map(str).factorize()
         raw = distinct.tolist()
         cells = [clean(cell) if isinstance(cell, str) else cell for cell in raw]
         # A workbook holds a mark such as -99 as a number.

@@ -14,6 +14,9 @@ OUR_SHEET = "design"
 UNSAVED = "\0{}"
 """Stands for a workbook's formula, by its place, if no spreadsheet has computed its value."""
 
+LEVELS = "levels"
+"""A column in which a few words recur."""
+
 WORDS = "words"
 """A column with a different word in most rows, such as ids: too many to look at one by one."""
 
@@ -54,8 +57,8 @@ class Source(Protocol):
         """The columns from the row `first` on, empty rows included. An empty cell is NaN.
 
         `plain` names the columns that the parser may convert by itself. Each has its decimal
-        mark, "" for whole numbers where that is unknown, or `WORDS`. All other columns come back
-        as objects, just as they are in the file.
+        mark, "" for whole numbers where that is unknown, `LEVELS` or `WORDS`. All other columns
+        come back as objects or categories, just as they are in the file.
         """
 
     def line_of(self, first: Row, row: int) -> int:

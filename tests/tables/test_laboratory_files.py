@@ -286,3 +286,10 @@ def test_reading_in_pieces_changes_nothing(tmp_path, monkeypatch, case, size):
     monkeypatch.setattr(delimited, "PIECE_BYTES", size)
     text, expected = READ[case]
     pd.testing.assert_frame_equal(read(tmp_path, text), pd.DataFrame(expected))
+
+
+def test_labels_keep_their_spelling_in_a_piece_without_words(tmp_path, monkeypatch):
+    monkeypatch.setattr(delimited, "PIECE_BYTES", 4000)
+    lots = ["old"] * 2 * source.SAMPLE_ROWS + ["01"] * 2000
+    text = "lot,x\n" + "".join(f'"{lot}",1\n' for lot in lots)
+    assert read(tmp_path, text)["lot"].tolist() == lots

@@ -9,6 +9,7 @@ import pandas as pd
 
 from oedcone.compiler import diagnosis, exact_diagnosis
 from oedcone.compiler.experiment import Experiment
+from oedcone.compiler.ruled_out import without_ruled_out
 from oedcone.compiler.specification import Specification
 from oedcone.compiler.translation import Translation
 from oedcone.core.certify import CertifiedDesign
@@ -64,7 +65,8 @@ class CompiledProblem(Translation):
         """Raises InfeasibleError or NotEstimableError, with the cause, where no design exists."""
         is_exact = self.specification.is_exact
         diagnosis.check_candidates(self)
-        polytope = self.polytope()
+        runs = int(self.runs) if is_exact else None
+        self.experiment, polytope = without_ruled_out(self.experiment, self.polytope(), runs)
         start = find_feasible_start(polytope, self.candidates)
         if start is None:
             if is_exact and feasible_vertex(self.polytope(is_exact=False)) is not None:

@@ -74,11 +74,11 @@ class Candidates:
         Whitens `rows` as they are read. It is None if they are whitened already.
     fixed
         The whitened fixed rows X₀.
-    reach
-        An upper bound on the length of any candidate's whitened rows.
+    max_row_norm
+        An upper bound on the length of the whitened rows of any candidate that may get weight.
     sample
         Some candidates that, with the fixed rows, span every direction.
-    promising
+    high_leverage
         Candidates of high leverage, the highest first. They are likely support points.
     """
 

@@ -44,9 +44,14 @@ def restated(polytope: Polytope, runs: int | None = None, *, shift: bool = True)
     entries = polytope.rows if isinstance(polytope.rows, np.ndarray) else polytope.rows.data
     if _has_room(polytope) or not (_has_small(entries) or _has_small(polytope.rhs)):
         return polytope
+    return with_implied_bounds(polytope, runs, shift=shift)
+
+
+def with_implied_bounds(polytope: Polytope, runs: int | None, *, shift: bool = True) -> Polytope:
+    """What `restated` gives for wide rows. A candidate that one row rules out gets the bound 0."""
     count = min(len(polytope.rhs), MAX_ROWS, max(1, int(MAX_CELLS / polytope.size)))
     rows, rhs = as_dense(polytope.rows[:count]).copy(), polytope.rhs.copy()
-    box, blocks = _with_implied_bounds(polytope, rows, rhs, runs, shift)
+    box, blocks = _implied_box(polytope, rows, rhs, runs, shift)
     joint = _joint_block(box, rows, rhs, polytope.equal)
     if joint is not None:
         upper = np.full(box.size, np.inf) if box.upper is None else box.upper.copy()
@@ -90,7 +95,7 @@ def _has_small(values: Array) -> bool:
     return bool(((np.abs(values) < SMALL) & (values != 0)).any())
 
 
-def _with_implied_bounds(
+def _implied_box(
     polytope: Polytope, rows: Array, rhs: Array, runs: int | None, shift: bool
 ) -> tuple[Polytope, list[Block]]:
     """The box with the implied bounds, and the blocks, whose rows become h·w ≤ 0 in place."""

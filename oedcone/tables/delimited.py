@@ -278,7 +278,7 @@ def _sample(text: str, delimiter: str) -> list[Row]:
     """The first rows with content. A fault ends the sample, and is met again in the body."""
     gap = "[ \t]" if delimiter == " " else re.escape(delimiter)
     marked = re.sub(
-        rf'(?m)(?:^|(?<={gap})) *"((?:[^"]|"")*+)"', lambda m: f'"{_QUOTED}{m[1]}"', text
+        rf'(?m)(?:^|(?<={gap})) *+"((?:[^"]|"")*+)"', lambda m: f'"{_QUOTED}{m[1]}"', text
     )
     rows: list[Row] = []
     try:

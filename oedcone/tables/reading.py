@@ -185,7 +185,7 @@ def _plain_columns(
             plain[place] = LEVELS
             continue
         mark = "".join(marks)
-        bare = re.compile(rf"[-+]?\d*[{mark}]?\d*(?:[eE][-+]?\d+)?" if mark else r"[-+]?\d+")
+        bare = re.compile(rf"[-+]?\d*+[{mark}]?\d*+(?:[eE][-+]?\d+)?" if mark else r"[-+]?\d+")
         if all(map(bare.fullmatch, numbers)) and not _is_quoted(layout, place):
             plain[place] = mark
     return plain

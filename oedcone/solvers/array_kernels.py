@@ -26,9 +26,9 @@ def _with_room(x: Array, upper: Array, first: int) -> Array:
 def _random_move(x: Array, lower: Array, upper: Array, draw: float, first: int) -> tuple[int, int]:
     movable = np.cumsum(x - lower)
     k = int(np.searchsorted(movable, draw * movable[-1], side="right"))
-    takers = _with_room(x, upper, first)
-    takers = takers[takers != k]
-    return (k, int(takers[0])) if k < len(x) and len(takers) else (-1, -1)
+    to_add = _with_room(x, upper, first)
+    to_add = to_add[to_add != k]
+    return (k, int(to_add[0])) if k < len(x) and len(to_add) else (-1, -1)
 
 
 def _best_repair(
@@ -43,19 +43,19 @@ def _best_repair(
     lost_run: int,
     gained_run: int,
 ) -> tuple[int, int]:
-    takers = _with_room(x, upper, first)
-    takers = takers[takers != lost_run]
-    after_gain = slack - rows[takers]
+    to_add = _with_room(x, upper, first)
+    to_add = to_add[to_add != lost_run]
+    after_gain = slack - rows[to_add]
     best = -1, -1
     for k in np.flatnonzero(x > lower):
         if k == gained_run:
             continue
         after = after_gain + rows[k]
         remaining = np.maximum(np.maximum(-after, after - max_slack), 0.0).sum(axis=1)
-        remaining[takers == k] = np.inf
+        remaining[to_add == k] = np.inf
         if remaining.min(initial=np.inf) < violation:
             violation = remaining.min()
-            best = int(k), int(takers[remaining.argmin()])
+            best = int(k), int(to_add[remaining.argmin()])
     return best
 
 

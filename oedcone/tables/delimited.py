@@ -76,7 +76,6 @@ class Delimited:
 
     def body(self, first: Row, header: Row, plain: Mapping[int, str]) -> list[pd.Series]:
         """Parse the rows from `first` on, and refuse any that is damaged."""
-        width = max(len(header.cells), len(first.cells))
         decimal = max(".,", key=list(plain.values()).count)
         decimal = "." if decimal == self.separator else decimal
         is_guarded = b"'" in self.data
@@ -84,25 +83,33 @@ class Delimited:
         if self.data.isascii() and not is_guarded:  # Then words need no more than trimming.
             accepted.append(WORDS)
         kinds = {place: kind for place, kind in plain.items() if kind in accepted}
-        try:
-            frame = self._parse(first, width, kinds, decimal)
-            if (
-                self._may_be_damaged(frame, first, header)
-                and self._check_rows(first, header) > width
-            ):
-                raise pd.errors.ParserError
-        except pd.errors.ParserError:  # Long rows are harmless if their further cells are empty.
-            width = self._check_rows(first, header)
-            try:
-                frame = self._parse(first, width, kinds, decimal)
-            except pd.errors.ParserError as error:
-                raise SpecificationError(f"It is not valid CSV: {error}") from None
+        frame = self._parse_checked(first, header, kinds, decimal)
+        width = frame.shape[1]
         # A column may turn out to hold something else than it did in the sample.
         confirmed = {place: kind for place, kind in kinds.items() if _holds(frame[place], kind)}
         if confirmed != kinds:
             frame = self._parse(first, width, confirmed, decimal)
         columns = [frame[place] for place in range(width)]
         return list(map(_unescaped, columns)) if is_guarded else columns
+
+    def _parse_checked(
+        self, first: Row, header: Row, kinds: dict[int, str], decimal: str
+    ) -> pd.DataFrame:
+        """Parse the body. Long rows are harmless if their further cells are empty."""
+        width = max(len(header.cells), len(first.cells))
+        try:
+            frame = self._parse(first, width, kinds, decimal)
+        except pd.errors.ParserError:
+            frame = None
+        if frame is not None and not self._may_be_damaged(frame, first, header):
+            return frame
+        widest = self._check_rows(first, header)
+        if frame is not None and widest <= width:
+            return frame
+        try:
+            return self._parse(first, widest, kinds, decimal)
+        except pd.errors.ParserError as error:
+            raise SpecificationError(f"It is not valid CSV: {error}") from None
 
     def line_of(self, first: Row, row: int) -> int:
         """The line of a row of the body, which a cell with a line break puts further down."""
